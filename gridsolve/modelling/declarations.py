@@ -1,12 +1,13 @@
 """Checks on the numbers with which a model declares its states and shocks."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.errors import InputError
+from gridsolve.errors import InputError, whole_number
 from gridsolve.modelling.layout import Layout
 
 
@@ -20,10 +21,12 @@ def numbers(values: Any, what: str) -> Floats:
     return array
 
 
-def count(value: Any, what: str) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise InputError(f"{what} must be a whole number of 1 or more, not {value!r}.")
-    return int(value)
+def _shape(size: int | None) -> tuple[int, ...]:
+    return () if size is None else (whole_number("size", size),)
+
+
+def copies(size: int | None) -> int:
+    return math.prod(_shape(size))
 
 
 def pairs(variables: Mapping[str, Any], size: int | None, form: str) -> tuple[Layout, Floats, Floats]:
@@ -35,7 +38,7 @@ def pairs(variables: Mapping[str, Any], size: int | None, form: str) -> tuple[La
             raise InputError(f"Give `{name}` as one pair {form}. For a vector, add size=, or pair two arrays.")
         first, second = (numbers(entry, f"The {form} of `{name}`") for entry in pair)
         try:
-            shapes[name] = np.broadcast_shapes(first.shape, second.shape, () if size is None else count(size, "size"))
+            shapes[name] = np.broadcast_shapes(first.shape, second.shape, _shape(size))
         except ValueError:
             raise InputError(f"The lengths in {form} of `{name}` do not agree, with each other or with size.") from None
         firsts.append(np.broadcast_to(first, shapes[name]).ravel())
@@ -51,7 +54,7 @@ def outcomes(variables: Mapping[str, Any], size: int | None, owner: str) -> tupl
         raise InputError(f"{owner} needs lists of values of one length, as in {owner}(z=[0.9, 1.1], ...).")
     if size is not None and (len(arrays) > 1 or any(array.ndim > 1 for array in arrays.values())):
         raise InputError(f"With size=, {owner} takes one variable with a flat list of values.")
-    shapes = {name: array.shape[1:] if size is None else (count(size, "size"),) for name, array in arrays.items()}
+    shapes = {name: _shape(size) or array.shape[1:] for name, array in arrays.items()}
     return Layout.of(shapes), np.column_stack(list(arrays.values()))
 
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling.bellman import inside
 from gridsolve.modelling.layout import Layout, require_distinct
 from gridsolve.modelling.model import Model
@@ -211,16 +211,10 @@ def _sides(points: Any, dimensions: int) -> list[int] | None:
     """The setting `points`, for each dimension."""
     if points is None:
         return None
-    sides = np.ravel(points)
-    if (
-        sides.dtype.kind not in "iuf"
-        or len(sides) not in (1, dimensions)
-        or not np.all((sides >= 3) & (sides < 1e18) & (sides == np.floor(sides)))
-    ):
-        raise InputError(
-            f"`points` must be a whole number of 3 or more, or a list of {dimensions}, not {points!r:.60}."
-        )
-    return [int(side) for side in np.broadcast_to(sides, dimensions)]
+    sides = [whole_number("points", side, 3) for side in np.array(points, object).ravel()]
+    if len(sides) not in (1, dimensions):
+        raise InputError(f"`points` must be one number, or a list of {dimensions}, not {points!r:.60}.")
+    return sides * (dimensions // len(sides))
 
 
 def _weights(refine_by: Any, controls: Layout) -> list[float]:

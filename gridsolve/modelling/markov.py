@@ -66,7 +66,7 @@ class Markov:
             matrix = _probabilities(_square(transition, len(table), f"The transition matrix of `{name}`"), name)
         elif rates is not None:
             matrix = _generator(_square(rates, len(table), f"The rates of `{name}`"), name)
-        self._chains = (Chain(table, matrix, rates is not None),) * (size or 1)
+        self._chains = (Chain(table, matrix, rates is not None),) * declarations.copies(size)
 
 
 def _square(given: Any, states: int, what: str) -> Floats:

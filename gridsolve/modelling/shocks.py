@@ -9,7 +9,7 @@ import numpy as np
 from gridsolve.approximation import quadrature
 from gridsolve.approximation.quadrature import Rule
 from gridsolve.arrays import Floats
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling import declarations
 from gridsolve.modelling.layout import Layout
 
@@ -33,7 +33,7 @@ class Discrete:
             raise InputError(f"{what} must be 0 or more and sum to 1, but they sum to {chances.sum():.8g}.")
         possible = chances > 0
         factor = {"values": table[possible].tolist(), "weights": (chances[possible] / chances.sum()).tolist()}
-        self._factors = [factor] * (size or 1)
+        self._factors = [factor] * declarations.copies(size)
 
 
 class Normal:
@@ -60,12 +60,12 @@ class Normal:
             raise InputError(f"The standard deviation of `{self._layout.columns[deviation.argmin()]}` is negative.")
         if rule not in _RULES:
             raise InputError(f"There is no rule {rule!r}. {did_you_mean(str(rule), _RULES)}")
-        if declarations.count(points, "The number of quadrature points") > 200:
+        if (points := whole_number("points", points)) > 200:
             raise InputError(
                 f"{points} quadrature points for one shock are too many: 200 is the most, and 5 to 9 usual."
             )
         loadings = deviation[:, None] * _cholesky(correlation, len(mean))
-        self._factors = [{"mean": mean.tolist(), "loadings": loadings.tolist(), "rule": rule, "points": int(points)}]
+        self._factors = [{"mean": mean.tolist(), "loadings": loadings.tolist(), "rule": rule, "points": points}]
 
 
 def _cholesky(correlation: Any, n: int) -> Floats:

@@ -29,6 +29,8 @@ def changed(**methods):
         ({"points": 50}, "also set approximation=full"),
         ({"approximation": "full", "points": [5, 5, 5]}, "or a list of 2"),
         ({"approximation": "full", "points": 10.5}, "whole number"),
+        ({"approximation": "full", "points": [5, [5, 5]]}, "whole number"),
+        ({"approximation": "full", "points": 1e30}, "approximation=sparse"),
         ({"max_level": 9}, "also set a `threshold`"),
         ({"threshold": 0.1, "max_level": 3}, "below level"),
         ({"threshold": 0.1, "max_level": 50}, "too fine"),

@@ -21,3 +21,19 @@ def test_successors_and_draws_follow_the_kronecker_product(state):
 def test_a_state_is_found_by_its_values():
     assert SPACE.values(4).tolist() == [2, 6]
     assert SPACE.find(SPACE.values(np.arange(6))).tolist() == list(range(6))
+
+
+SIZED = [
+    lambda size: gs.Box(k=(0, 1), size=size),
+    lambda size: gs.Markov(z=[1, 2], transition=FIRST, size=size),
+    lambda size: gs.Normal(e=(0, 1), size=size, points=size),
+    lambda size: gs.Discrete(e=[0, 1], probabilities=[0.5, 0.5], size=size),
+]
+
+
+@pytest.mark.parametrize("make", SIZED)
+def test_a_size_is_any_whole_number(make):
+    assert repr(vars(make(2.0))) == repr(vars(make(np.int64(2)))) == repr(vars(make(2)))
+    for size in (0, 2.5, True, "2"):
+        with pytest.raises(gs.InputError, match="`size` must be a whole number of 1 or more"):
+            make(size)

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,12 +19,6 @@ def numbers(given: ArrayLike, name: str) -> Floats:
         return np.asarray(given, np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"`{name}` must be numbers ({error}).") from None
-
-
-def whole_number(given: Any, least: int, name: str) -> int:
-    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
-        raise InputError(f"`{name}` must be a whole number of {least} or more, not {given!r}.")
-    return int(given)
 
 
 def bounds(box: ArrayLike) -> Floats:

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gridsolve.approximation.sparse import indices, size, walk
-from gridsolve.approximation.sparse.arguments import bounds, by_point, frozen, mask, point_rows, whole_number
+from gridsolve.approximation.sparse.arguments import bounds, by_point, frozen, mask, point_rows
 from gridsolve.approximation.sparse.basis import MAX_RISE, NAMES, Basis
 from gridsolve.approximation.sparse.hierarchy import Hierarchy
 from gridsolve.approximation.sparse.interpolant import SparseInterpolant
 from gridsolve.approximation.sparse.tree import Tree, grow
 from gridsolve.arrays import Floats, Integers
-from gridsolve.errors import InputError
+from gridsolve.errors import InputError, whole_number
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -35,7 +35,7 @@ class SparseGrid:
 
     def __init__(self, box: ArrayLike, level: int, basis: str = "linear") -> None:
         self._box, self._basis = bounds(box), Basis.named(basis)
-        rise = whole_number(level, self._basis.first_level, "level") - self._basis.first_level
+        rise = whole_number("level", level, self._basis.first_level) - self._basis.first_level
         size.require_room_for_level(self._basis, self.dimensions, rise)
         self._indices = indices.regular(self._basis, self.dimensions, rise)
 
@@ -43,10 +43,10 @@ class SparseGrid:
     def count(dimensions: int, level: int, basis: str = "linear") -> int:
         """The number of points of a regular grid, without making it."""
         named = Basis.named(basis)
-        rise = whole_number(level, named.first_level, "level") - named.first_level
+        rise = whole_number("level", level, named.first_level) - named.first_level
         if rise > size.MAX_COUNTED_RISE:
             raise InputError(f"A sparse grid of level {level} has more than 2^{rise} points. Lower `level`.")
-        return size.count(named, whole_number(dimensions, 1, "dimensions"), rise)
+        return size.count(named, whole_number("dimensions", dimensions), rise)
 
     @property
     def box(self) -> Floats:
@@ -113,7 +113,7 @@ class SparseGrid:
         """This grid with the children, up to `max_level`, of the points `where` is true, and any parents they lack."""
         chosen = mask(where, len(self), "where")
         if max_level is not None:
-            chosen = chosen & (self.levels < whole_number(max_level, self._basis.first_level, "max_level"))
+            chosen = chosen & (self.levels < whole_number("max_level", max_level, self._basis.first_level))
         size.require_room_to_refine(len(self), int(chosen.sum()), self.dimensions, self._indices.shape[1])
         children = indices.children(self._basis, self._indices[chosen], self.dimensions)
         return self._with(indices.closed(self._basis, self._indices, children))
