@@ -32,12 +32,18 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def closest(name: str, known: Iterable[str], cutoff: float = 0.8) -> str | None:
+    """The one of the `known` names that `name` may be a misspelling of."""
+    by_lower_case = {word.lower(): word for word in known}
+    close = difflib.get_close_matches(name.lower(), by_lower_case, 1, cutoff)
+    return by_lower_case[close[0]] if close else None
+
+
 def did_you_mean(name: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence that offers the closest of the `known` names, or else lists them."""
-    by_lower_case = {word.lower(): word for word in known}
-    if close := difflib.get_close_matches(name.lower(), by_lower_case, 1, cutoff):
-        return f"Did you mean `{by_lower_case[close[0]]}`?"
-    if not by_lower_case:
+    words = list(known)
+    if close := closest(name, words, cutoff):
+        return f"Did you mean `{close}`?"
+    if not words:
         return "There are none."
-    words = list(by_lower_case.values())
     return f"The choices are {', '.join(words[:24])}{', ...' if len(words) > 24 else ''}."

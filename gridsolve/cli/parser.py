@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 from gridsolve import __version__
@@ -18,16 +18,17 @@ exit status: 0 done, 2 bad input, 3 not converged or failed, 130 interrupted"""
 
 
 class Parser(argparse.ArgumentParser):
+    commands: Collection[str] = ()
+
     def error(self, message: str) -> NoReturn:
-        if choice := re.match(r"argument COMMAND: invalid choice: '(.*)' \(choose from (.*)\)", message):
-            raise InputError(
-                f"There is no command `{choice[1]}`. {did_you_mean(choice[1], re.findall('[a-z]+', choice[2]))}"
-            )
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
-    options, unknown = build().parse_known_args(arguments or ["--help"])
+    parser = build()
+    if arguments and not arguments[0].startswith("-") and arguments[0] not in parser.commands:
+        raise InputError(f"There is no command `{arguments[0]}`. {did_you_mean(arguments[0], parser.commands)}")
+    options, unknown = parser.parse_known_args(arguments or ["--help"])
     if unknown:
         flag = unknown[0].partition("=")[0]
         if flag.startswith("-"):
@@ -115,6 +116,7 @@ def build() -> Parser:
     doctor = command("doctor:doctor", "tell whether this machine, or the pool, is ready")
     doctor.add_argument("file", nargs="?", metavar="run.toml", help="try the back end and [pool] of this file")
     doctor.add_argument("--backend", metavar="NAME", help="also send a probe job: htcondor or pilots")
+    parser.commands = commands.choices
     return parser
 
 

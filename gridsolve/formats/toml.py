@@ -30,11 +30,20 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         cause, _, place = str(error).partition(" (at ")
         number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else len(lines)
         line = lines[min(number, len(lines)) - 1]
-        hints = [] if "overwrite" in cause or "twice" in cause else [h for form, h in _HINTS if re.search(form, line)]
+        hints = [] if _is_toml(line) else [hint for form, hint in _HINTS if re.search(form, line)]
         raise InputError(" ".join([f"{path}, line {number}: {cause}.", *hints[:1]]) + f"\n  {line[:200]}") from None
     if UNREADABLE in repr(document):
         raise InputError(f"{path} has a name or value in an unknown encoding. Save it as UTF-8.")
     return document
+
+
+def _is_toml(line: str) -> bool:
+    """A line that is sound by itself clashes with another, as when a key is given twice."""
+    try:
+        tomllib.loads(line)
+    except tomllib.TOMLDecodeError:
+        return False
+    return True
 
 
 def literal(text: str) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling.bellman import inside, markov_cases
-from gridsolve.modelling.layout import Layout, Variables, require_distinct
+from gridsolve.modelling.layout import Layout, UnknownVariable, Variables, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Argument, parameter_count
@@ -201,7 +201,7 @@ class _EquilibriumTracer:
         try:
             terms = self.tracer.outputs("expectations", "named", *arguments)
         except InputError as error:
-            if self.tracer.defines("outputs") and "There is no variable" in str(error):
+            if self.tracer.defines("outputs") and isinstance(error.__context__, UnknownVariable):
                 error.args = (f"{error}\n`u_next` has the controls, and those `outputs` that `guess` also returns.",)
             raise
         self.graphs["expectations"] = Graph.of(terms=list(terms.values()))

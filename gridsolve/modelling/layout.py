@@ -98,6 +98,10 @@ def require_distinct(*layouts: Layout) -> None:
     sum(layouts, Layout())
 
 
+class UnknownVariable(AttributeError):
+    """A model's method asked `s`, `u` or `shock` for a name that it does not hold."""
+
+
 class Variables:
     """What a model's method gets as `s`, `u` or `shock`: variables by name."""
 
@@ -105,7 +109,7 @@ class Variables:
         self.__dict__.update(values)
 
     def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"There is no variable `{name}` here. {did_you_mean(name, self.__dict__)}")
+        raise UnknownVariable(f"There is no variable `{name}` here. {did_you_mean(name, self.__dict__)}")
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)

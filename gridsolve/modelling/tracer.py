@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.errors import GridsolveError, InputError, did_you_mean
+from gridsolve.errors import GridsolveError, InputError, closest
 from gridsolve.formats.record import Record
 from gridsolve.modelling import shipping, untraced
 from gridsolve.modelling.model import Model
@@ -89,8 +89,10 @@ class Tracer:
         used = mentioned(own.values())
         missing = [name for name in (*required, *optional) if not self.defines(name)]
         for name in own.keys() - used - {*required, *optional}:
-            if (hint := did_you_mean(name, missing, cutoff=0.8)).startswith("Did"):
-                raise InputError(f"{type(self.model).__name__} has a method `{name}` that nothing calls. {hint}")
+            if close := closest(name, missing):
+                raise InputError(
+                    f"{type(self.model).__name__} has a method `{name}` that nothing calls. Did you mean `{close}`?"
+                )
         if absent := [name for name in required if name in missing]:
             raise InputError(f"{type(self.model).__name__} needs a method `{absent[0]}`.")
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import InputError, closest
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.user_code import LIBRARIES
 
@@ -99,5 +99,7 @@ def _refuse_near_misses(model: Model, kind: type[Model], unread: list[str]) -> N
     for name in unread:
         if name == "horizon":
             raise InputError(f"{type(model).__name__} sets a `horizon`, but a gs.{kind.__name__} model has no end.")
-        if (hint := did_you_mean(name, ours, cutoff=0.8)).startswith("Did"):
-            raise InputError(f"{type(model).__name__} has a setting `{name}` that nothing reads. {hint}")
+        if close := closest(name, ours):
+            raise InputError(
+                f"{type(model).__name__} has a setting `{name}` that nothing reads. Did you mean `{close}`?"
+            )

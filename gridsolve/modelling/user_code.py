@@ -1,5 +1,6 @@
 """Turns an exception in a user's model into a short message that shows the user's own line."""
 
+import dis
 import linecache
 import sys
 import sysconfig
@@ -46,6 +47,16 @@ def failing_line(error: BaseException) -> str:
     return _line(*(own[-1] if own else frames[0])) if frames else ""
 
 
+def _at_caret(error: BaseException) -> bool:
+    """Whether the operator ^ raised `error`."""
+    link = error.__traceback__
+    while link:
+        if any(i.offset == link.tb_lasti and i.argrepr in ("^", "^=") for i in dis.Bytecode(link.tb_frame.f_code)):
+            return True
+        link = link.tb_next
+    return False
+
+
 @contextmanager
 def blamed(what: str) -> Iterator[None]:
     """Inside, any exception becomes an InputError that says `what` failed, why and where."""
@@ -55,7 +66,8 @@ def blamed(what: str) -> Iterator[None]:
         line = failing_line(error)
         if isinstance(error, GridsolveError):
             raise InputError(f"{error}\n  in {line}" if line else str(error)) from None
-        cause = f"{type(error).__name__}: {error}"
-        if isinstance(error, TypeError) and ("bitwise_xor" in cause or "for ^" in cause):
+        if isinstance(error, TypeError) and _at_caret(error):
             cause = "TypeError: in Python a power is a ** b, not a ^ b."
+        else:
+            cause = f"{type(error).__name__}: {error}"
         raise InputError(f"{what} failed with {cause}" + (f"\n  in {line}" if line else "")) from None

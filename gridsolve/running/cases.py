@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import InputError, closest
 from gridsolve.formats.csv_input import CsvFile, open_csv
 from gridsolve.formats.text import UNREADABLE, trimmed
 from gridsolve.formats.toml import literal
@@ -69,8 +69,8 @@ def _from_csv(path: str | os.PathLike[str], names: list[str], note: Callable[[st
     with open_csv(path, names) as file:
         unused = [name for name in names if name not in file.columns]
         for other in file.others:
-            if (hint := did_you_mean(other, unused, cutoff=0.8)).startswith("Did"):
-                raise InputError(f"{file.name} has a column `{other}`, which is not a setting. {hint}")
+            if close := closest(other, unused):
+                raise InputError(f"{file.name} has a column `{other}`, which is not a setting. Did you mean `{close}`?")
         if not file.columns:
             raise InputError(f"No column of {file.name} is a setting. The settings are {', '.join(names)}.")
         if file.others:

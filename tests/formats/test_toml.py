@@ -49,3 +49,10 @@ def test_a_mistake_gets_its_line_and_its_fix(tmp_path, line, fix):
     (tmp_path / "run.toml").write_text(f"a = 1\n{line}\n", "utf-8")
     with pytest.raises(InputError, match=f"line 2: .*{fix}"):
         read_toml(tmp_path / "run.toml")
+
+
+@pytest.mark.parametrize("line", ["howard = true", "[settings]"])
+def test_a_repeated_line_gets_no_advice_on_its_spelling(tmp_path, line):
+    (tmp_path / "run.toml").write_text(f"{line}\n{line}\n", "utf-8")
+    with pytest.raises(InputError, match=r"line 2: [^.]*\.\n"):
+        read_toml(tmp_path / "run.toml")

@@ -46,6 +46,8 @@ BAD_INPUT = [
     (changed(reward=lambda self, s, u: np.log(u.cc)), r"(?s)no variable `cc`.*Did you mean `c`.*line \d+: .*u\.cc"),
     (changed(reward=lambda self, s, u: self.betta * u.c), r"(?s)`reward` failed with AttributeError.*line \d+"),
     (changed(reward=lambda self, s, u: u.c ^ 0.5), r"a power is a \*\* b"),
+    (changed(states=lambda self: gs.Box(k=(0, self.beta ^ 2))), r"a power is a \*\* b"),
+    (changed(reward=lambda self, s, u: (u.c > 0) ^ (u.c > 1) + len(u.c)), "has no len"),
     (changed(reward=lambda self, s, u: None), "Is a `return` missing"),
     (changed(reward=lambda self, s, u: [u.c, u.c]), "returns 2 numbers"),
     (changed(reward=lambda self, s: 0), r"arguments \(self, s, u\)"),
