@@ -8,13 +8,9 @@ from numbers import Integral
 class GridsolveError(Exception):
     """The base of every error that gridsolve raises on purpose."""
 
-    exit_status = 3
-
 
 class InputError(GridsolveError):
     """A model, setting, file or argument is wrong."""
-
-    exit_status = 2
 
 
 class SolveError(GridsolveError):

@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 
 from gridsolve.cli.console import Output, tell
 from gridsolve.cli.parser import parse
-from gridsolve.errors import GridsolveError
+from gridsolve.errors import GridsolveError, InputError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,7 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit as stop:  # argparse has printed the help or the version.
         return int(stop.code or 0)
     except GridsolveError as error:
-        return _fail(str(error), error.exit_status)
+        return _fail(str(error), 2 if isinstance(error, InputError) else 3)
     except KeyboardInterrupt:
         return 130
     except MemoryError:

@@ -9,6 +9,7 @@ from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling.bellman import inside
 from gridsolve.modelling.layout import Layout, require_distinct
 from gridsolve.modelling.model import Model
+from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.signature import parameter_count
 from gridsolve.modelling.states import StateSpace
 from gridsolve.modelling.tracer import Tracer
@@ -124,7 +125,7 @@ class HJB(Model):
     def _refuse(self, names: tuple[str, ...], where: str, fix: str = "") -> None:
         """A default of the user's own class may lie unused, if another setting could bring it into use."""
         for name in names:
-            if not np.array_equal(getattr(self, name), getattr(type(self) if fix else HJB, name, getattr(self, name))):
+            if not np.array_equal(getattr(self, name), default_of(type(self) if fix else HJB, name)):
                 raise InputError(
                     f"`{name}` has no effect {where}. Leave it out{f', or also set {fix}' if fix else ''}."
                 )

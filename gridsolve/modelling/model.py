@@ -4,14 +4,17 @@ import copy
 import dataclasses
 import inspect
 import math
+import sys
+import traceback
 from collections.abc import Callable
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
 
 import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean
+from gridsolve.modelling.settings import converted, default_of
 
 if TYPE_CHECKING:
     from gridsolve.modelling.tracer import Tracer
@@ -88,10 +91,10 @@ class Model:
                 raise InputError(f"{type(self).__name__} computes `{name}`. Give the settings that it follows from.")
             del fields[name]
         for name, field in fields.items():
-            default = field.default_factory() if callable(field.default_factory) else field.default
-            if name not in settings and isinstance(default, type(dataclasses.MISSING)):
+            default = default_of(type(self), name)
+            if name not in settings and default is dataclasses.MISSING:
                 raise InputError(f"The setting `{name}` of {type(self).__name__} has no default, so give it a value.")
-            object.__setattr__(self, name, _converted(name, settings.get(name, default), field.type, default))
+            object.__setattr__(self, name, converted(name, settings.get(name, default), field.type, default))
         self._check()
         if hasattr(self, "__post_init__"):
             self.__post_init__()
@@ -104,7 +107,7 @@ class Model:
             )
         for owner, names in _ONLY_FOR.items():
             for name in names:
-                if owner != self.approximation and getattr(self, name) != getattr(type(self), name):
+                if owner != self.approximation and getattr(self, name) != default_of(type(self), name):
                     raise InputError(
                         f"`{name}` has no effect on the {self.approximation} approximation. "
                         f"Leave it out, or also set approximation={owner}."
@@ -129,14 +132,34 @@ def computed_settings(kind: type[Model]) -> list[str]:
     return [name for name in names if isinstance(getattr(kind, name, None), property | cached_property)]
 
 
+class FrozenModel(InputError, dataclasses.FrozenInstanceError):
+    """A model was assigned to."""
+
+
 def _set_attribute(model: Model, name: str, value: Any) -> None:
-    """Freezes the settings of every subclass. Other attributes may be set, as in `__post_init__`."""
-    if name in model.__dataclass_fields__:
-        raise dataclasses.FrozenInstanceError(
-            f"A model cannot change, and needs no __init__. Make one with {type(model).__name__}({name}=...), "
+    """Settings are frozen. A model's own methods may keep other attributes; from outside, one would go unrecorded."""
+    kind, settings = type(model).__name__, model.__dataclass_fields__
+    if name in settings:
+        raise FrozenModel(
+            f"A model cannot change, and needs no __init__. Make one with {kind}({name}=...), "
             f"or with dataclasses.replace(model, {name}=...)."
         )
+    if not name.startswith("_") and not _runs_a_method(model):
+        raise FrozenModel(
+            f"{kind} has no setting `{name}`. {did_you_mean(name, settings)} "
+            f"A setting is declared in the class, and given when the model is made: {kind}(name=value)."
+        )
     object.__setattr__(model, name, value)
+
+
+def _runs_a_method(model: Model) -> bool:
+    """Whether a method of `model` is among the callers."""
+    for frame, _ in traceback.walk_stack(sys._getframe(2)):
+        code = frame.f_code
+        first = frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
+        if first is model and (code.co_varnames[0] == "self" or hasattr(type(model), code.co_name)):
+            return True
+    return False
 
 
 Model.__setattr__ = _set_attribute  # type: ignore[method-assign, assignment]
@@ -144,33 +167,3 @@ Model.__setattr__ = _set_attribute  # type: ignore[method-assign, assignment]
 
 def _constant(value: Any) -> Callable[[], Any]:
     return lambda: value
-
-
-def _converted(name: str, value: Any, annotation: Any, default: Any) -> Any:
-    """`value` as the type that its setting has. Only int, float, bool and str are known; other types pass."""
-    text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
-    types = {word.strip() for word in text.split("|")}
-    value = value.item() if isinstance(value, np.generic) else value
-    is_number = isinstance(value, Real) and not isinstance(value, bool)
-    if is_number and math.isnan(value):
-        raise InputError(f"The setting `{name}` is NaN. Give it a number.")
-    if "None" in types and (value is None or (isinstance(value, str) and value.lower() == "none")):
-        return None
-    types.discard("None")
-    if types == {"int"}:
-        expected = (
-            None if is_number and (isinstance(value, Integral) or float(value).is_integer()) else "a whole number"
-        )
-    elif types == {"float"}:
-        expected = None if is_number else "a number"
-    elif types == {"bool"}:
-        expected = None if isinstance(value, bool | int) and value in (0, 1) else "true or false"
-    elif types == {"str"}:
-        expected = None if isinstance(value, str) else "a word"
-    else:
-        if isinstance(value, str) and isinstance(default, Real | list | tuple | np.ndarray) and "str" not in types:
-            raise InputError(f"The setting `{name}` must be like its default, {default!r:.60}, not {value!r}.")
-        return value
-    if expected:
-        raise InputError(f"The setting `{name}` must be {expected}, not {value!r:.60}.")
-    return {"int": int, "float": float, "bool": bool, "str": str}[types.pop()](value)

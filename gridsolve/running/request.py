@@ -12,6 +12,7 @@ from gridsolve.errors import InputError, did_you_mean
 from gridsolve.formats.text import meant
 from gridsolve.formats.toml import read_toml
 from gridsolve.modelling.model import Model
+from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.user_code import blamed
 from gridsolve.running import placement
 from gridsolve.running.model_source import Source, find_model, is_model
@@ -45,13 +46,9 @@ class Request:
 
     def own_settings(self) -> dict[str, Any]:
         """The settings that `model()` would have, without making it."""
-        own = {}
-        for entry in dataclasses.fields(self.kind):
-            if hasattr(self.source, entry.name):
-                own[entry.name] = getattr(self.source, entry.name)
-            elif callable(entry.default_factory):
-                own[entry.name] = entry.default_factory()
-        return {**own, **self.settings}
+        read = default_of if isinstance(self.source, type) else getattr
+        own = {name: read(self.source, name) for name in self.setting_names}
+        return {**{name: value for name, value in own.items() if value is not dataclasses.MISSING}, **self.settings}
 
     def check_names(self, names: Collection[str]) -> None:
         for name in names:

@@ -1,0 +1,87 @@
+"""A model has the settings that its author sees, and an assignment that would have no effect is refused."""
+
+import copy
+import dataclasses
+import functools
+
+import pytest
+
+import gridsolve as gs
+from gridsolve.models import BrockMirman, Huggett, Portfolio
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("bta", "BrockMirman has no setting `bta`. Did you mean `beta`?"),
+        ("z", "no setting `z`. The choices are .*alpha"),
+        ("reward", "no setting `reward`"),
+        ("beta", r"cannot change.*BrockMirman\(beta=\.\.\.\)"),
+    ],
+)
+def test_an_assignment_from_outside_is_refused(name, message):
+    def calibrate(model):
+        setattr(model, name, 0.5)
+
+    model = BrockMirman()
+    with pytest.raises(gs.InputError, match=message):
+        calibrate(model)
+    assert vars(model) == vars(BrockMirman())
+
+
+def add_table(target):
+    target.table = [1, 2]
+
+
+def test_a_model_keeps_attributes_of_its_own():
+    class Mine(BrockMirman):
+        def __post_init__(self):
+            self.calls = 0
+            add_table(self)
+
+        @functools.cached_property
+        def half(self):
+            return self.beta / 2
+
+        def count(this):
+            this.calls += 1
+
+    model = copy.deepcopy(dataclasses.replace(Mine(), beta=0.5))
+    model.count()
+    model._label = "mine"
+    assert (model.calls, model.table, model.half, model._label) == (1, [1, 2], 0.25, "mine")
+
+
+def test_a_default_may_come_from_a_mixin_or_a_second_base():
+    class Impatient:
+        beta = 0.5
+
+    class Coarse(BrockMirman):
+        degree = 5
+
+    class Rich(BrockMirman):
+        alpha = 0.5
+
+    class Mine(Impatient, Rich, Coarse):
+        pass
+
+    assert (Mine().beta, Mine().alpha, Mine().degree) == (0.5, 0.5, 5)
+
+
+def test_a_default_may_be_assigned_to_the_class():
+    class Mine(BrockMirman):
+        pass
+
+    Mine.beta = 0.5
+    assert (Mine().beta, Mine(beta=0.6).beta, BrockMirman().beta) == (0.5, 0.6, 0.95)
+
+
+def test_a_list_overrides_an_inherited_default():
+    class Mine(Portfolio):
+        stocks, mu = 2, [0.05, 0.07]
+
+    class Full(Huggett):
+        approximation, points = "full", [50]
+
+    assert Mine().mu == [0.05, 0.07]
+    assert Full(approximation="sparse").points == [50]
