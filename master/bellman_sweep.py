@@ -94,7 +94,7 @@ class Sweep:
         )
         pieces = -(-self.count // int(most))
         size = -(-self.count // pieces)
-        size = size if self.model.settings["batch"] else -(-size // 8) * 8  # a kernel takes eight nodes at a time
+        size = size if self.model.settings["batch"] else -(-size // 8) * 8  # whole vectors, on any processor
         return [slice(at, min(at + size, self.count)) for at in range(0, self.count, size)]
 
     @property

@@ -1,4 +1,6 @@
 import platform
+import subprocess
+import sys
 
 import numpy as np
 import nvrtc
@@ -167,3 +169,26 @@ def test_arithmetic_is_on_whole_vectors():
     text = machine_code.assembly(Program(Graph.of(y=a / b), {"x": Varies.BY_NODE}).text)
     assert "divpd" in text
     assert "divsd" not in text
+
+
+SOLVE_ON_LANES = """
+import sys
+from gridsolve.worker.kernels import machine_code
+machine_code.lanes = lambda: int(sys.argv[1])
+from gridsolve.master.in_process import solve_in_process
+from gridsolve.master.methods import method_for
+from gridsolve.modelling.tracer import trace
+from gridsolve.models import Growth
+from gridsolve.worker.kernels.llvm import LANES
+model = trace(Growth(sectors=1), {"solver": "newton", "rescue": "scipy", "device": "cpu"})
+print(LANES, *solve_in_process(method_for(model)).arrays["0/coefficients"].ravel())
+"""
+
+
+def test_vectors_of_four_and_of_eight_nodes_give_one_solution():
+    four, eight = (
+        np.array(subprocess.check_output([sys.executable, "-c", SOLVE_ON_LANES, lanes]).split(), float)
+        for lanes in "48"
+    )
+    assert (four[0], eight[0]) == (4, 8)
+    np.testing.assert_allclose(four[1:], eight[1:], rtol=0, atol=1e-12)

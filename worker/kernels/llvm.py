@@ -14,9 +14,10 @@ from collections.abc import Mapping
 
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.operations import CONDITIONS
+from gridsolve.worker.kernels import machine_code
 from gridsolve.worker.kernels.schedule import CONTROL_OUTPUTS, Stage, Varies, stages
 
-LANES = 8
+LANES = machine_code.lanes()
 _FUNCTION_LENGTH = 1200
 
 _V, _M, _I = f"<{LANES} x double>", f"<{LANES} x i1>", f"<{LANES} x i64>"

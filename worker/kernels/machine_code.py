@@ -31,6 +31,11 @@ def _processor() -> tuple[str, str]:
         return llvm.get_host_cpu_name(), ""
 
 
+def lanes() -> int:
+    """The nodes in one vector. Where eight take two registers, spills and longer code cost more than they save."""
+    return 8 if "+avx512f" in _processor()[1].split(",") else 4
+
+
 def _machine() -> llvm.TargetMachine:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
