@@ -7,16 +7,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridsolve.errors import InputError
-from gridsolve.modelling import declarations
+from gridsolve.modelling import bounds, declarations
 from gridsolve.modelling.layout import Layout, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Argument, Form, parameter_count
-from gridsolve.modelling.states import StateSpace
+from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.tracer import Tracer
 from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.graph import Graph
-from gridsolve.symbolic.traced import maximum, minimum, where
 
 _OPTIONAL = (
     *("shocks", "choices", "controls", "reward", "transition", "discount", "equalities", "inequalities"),
@@ -115,12 +114,6 @@ class Bellman(Model):
         return _BellmanTracer(self, tracer).model_data()
 
 
-def inside(lower: Any, upper: Any) -> Any:
-    """A point within bounds of which either may be infinite."""
-    below, above = lower > -np.inf, upper < np.inf
-    return where(below, where(above, (lower + upper) / 2, lower + 1), where(above, upper - 1, 0.0))
-
-
 class _BellmanTracer:
     """Traces the methods in the order in which each one's sample values become known."""
 
@@ -158,20 +151,16 @@ class _BellmanTracer:
 
         if self.space.dimensions and not self.tracer.defines("transition"):
             raise InputError(f"{type(self.model).__name__} needs a method `transition`.")
-        moved = outputs("transition", "named", s, u, shock)
-        if markov := moved.keys() & set(self.space.markov.names):
-            raise InputError(
-                f"`transition` returns `{markov.pop()}`, but a Markov state moves by its own probabilities."
-            )
-        graphs["transition"] = Graph.of(states=self.space.continuous.join(moved, "transition"))
+        graphs["transition"] = Graph.of(
+            states=self.space.moved(outputs("transition", "named", s, u, shock), "transition")
+        )
         graphs["probabilities"] = Graph.of(probabilities=self._probabilities(outputs("probabilities", "named", s, u)))
         constraints = {}
         forms: dict[str, Form] = {"equalities": "equations", "inequalities": "inequalities"}
         for name, form in forms.items():
             found = outputs(name, form, s, u)
-            constraints[name] = Layout(
-                tuple((key, np.size(v) if np.ndim(v) else None) for key, v in found.items())
-            ).columns
+            lengths = ((key, np.size(value) if np.ndim(value) else None) for key, value in found.items())
+            constraints[name] = Layout(tuple(lengths)).columns
             graphs[name] = Graph.of(residuals=list(found.values()))
         if len(constraints["equalities"]) > controls.size:
             raise InputError(
@@ -204,17 +193,11 @@ class _BellmanTracer:
             with_choices = parameter_count(getattr(self.model, name)) == 2
             return self.tracer.outputs(name, form, self.s, *([{"choice": self.choices}] if with_choices else []))
 
-        ends = traced("controls", "bounds")
-        controls = Layout.of(
-            {key.removesuffix(".lower"): np.shape(v) for key, v in ends.items() if key.endswith(".lower")}
-        )
-        lower, upper = (
-            controls.join({name: ends[f"{name}.{end}"] for name in controls.names}, "controls")
-            for end in ("lower", "upper")
-        )
-        guess = controls.join(traced("guess", "named"), "guess", missing=map(inside, lower, upper))
-        start = [minimum(maximum(g, low), high) for g, low, high in zip(guess, lower, upper, strict=True)]
-        self.tracer.block("u", self.tracer.at_samples(start))
+        ends = bounds.ends(traced("controls", "bounds"))
+        controls = Layout.of({name: np.shape(end) for name, end in ends[0].items()})
+        lower, upper = (controls.join(end, "controls") for end in ends)
+        guess = controls.join(traced("guess", "named"), "guess", missing=map(bounds.inside, lower, upper))
+        self.tracer.block("u", self.tracer.at_samples(bounds.clipped(guess, lower, upper)))
         return controls, {"controls": Graph.of(lower=lower, upper=upper), "guess": Graph.of(guess=guess)}
 
     def _probabilities(self, given: dict[str, Any]) -> list[Any]:
@@ -264,12 +247,6 @@ def _spaces(model: Bellman) -> list[StateSpace]:
     if any((space.layout, space.shape) != (spaces[0].layout, spaces[0].shape) for space in spaces):
         raise InputError("`states` may change bounds, values and probabilities with `t`, but not names or lengths.")
     return spaces
-
-
-def markov_cases(spaces: list[StateSpace]) -> Any:
-    """For each Markov column, the values that it can take."""
-    columns = [[column for chain in space.chains for column in chain.values.T] for space in spaces]
-    return [np.concatenate(periods) for periods in zip(*columns, strict=True)]
 
 
 def _choices(declared: Any) -> tuple[Layout, Any]:

@@ -6,18 +6,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean
-from gridsolve.modelling.bellman import inside, markov_cases
+from gridsolve.modelling import bounds
 from gridsolve.modelling.layout import Layout, UnknownVariable, Variables, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Argument, parameter_count
-from gridsolve.modelling.states import StateSpace
+from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.steady_state import steady_state
 from gridsolve.modelling.tracer import Tracer
 from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.expression import ancestry, depends
 from gridsolve.symbolic.graph import Graph
-from gridsolve.symbolic.traced import maximum, minimum
 
 _REQUIRED = ("states", "controls", "transition", "expectations", "equations")
 _OPTIONAL = ("shocks", "guess", "terminal", "outputs", "errors", "indicator", "measured_on")
@@ -140,11 +139,7 @@ class _EquilibriumTracer:
         controls, guessed = self._controls()
         u = {"u": controls}
         moved = self.tracer.outputs("transition", "named", self.s, u, self.shock)
-        if markov := moved.keys() & set(self.space.markov.names):
-            raise InputError(
-                f"`transition` returns `{markov.pop()}`, but a Markov state moves by its own probabilities."
-            )
-        self.graphs["transition"] = Graph.of(x_next=self.space.continuous.join(moved, "transition"))
+        self.graphs["transition"] = Graph.of(x_next=self.space.moved(moved, "transition"))
         expected = self._expectations(controls, guessed)
         arguments = self.s, u, {"E": expected}
         self._equations(controls, arguments)
@@ -172,21 +167,20 @@ class _EquilibriumTracer:
 
     def _controls(self) -> tuple[Layout, Layout]:
         """The controls, and the outputs that have a guess."""
-        ends = self.tracer.outputs("controls", "bounds", self.s)
+        ends = bounds.ends(self.tracer.outputs("controls", "bounds", self.s))
         guess = self.tracer.outputs("guess", "named", self.s)
-        names = [key.removesuffix(".lower") for key in ends if key.endswith(".lower")]
+        names = list(ends[0])
         if not names:
             raise InputError('`controls` declares nothing to solve for. Return bounds by name, as in {"c": (0, None)}.')
-        controls = Layout.of({name: np.shape(ends[f"{name}.lower"]) or np.shape(guess.get(name, 0)) for name in names})
+        controls = Layout.of({name: np.shape(ends[0][name]) or np.shape(guess.get(name, 0)) for name in names})
         guessed = Layout.of({name: np.shape(value) for name, value in guess.items() if name not in names})
         if guessed.names and not self.tracer.defines("outputs"):
             name = guessed.names[0]
             raise InputError(f"`guess` returns `{name}`, which is unknown. {did_you_mean(name, names)}")
-        lower, upper = (
-            controls.join({name: ends[f"{name}.{end}"] for name in names}, "controls") for end in ("lower", "upper")
-        )
-        first = (controls + guessed).join(guess, "guess", missing=[*map(inside, lower, upper), *[0.0] * guessed.size])
-        first[: controls.size] = map(minimum, map(maximum, first, lower), upper)
+        lower, upper = (controls.join(end, "controls") for end in ends)
+        missing = [*map(bounds.inside, lower, upper), *[0.0] * guessed.size]
+        first = (controls + guessed).join(guess, "guess", missing)
+        first[: controls.size] = bounds.clipped(first[: controls.size], lower, upper)
         self.graphs["controls"] = Graph.of(lower=lower, upper=upper)
         self.graphs["guess"] = Graph.of(policy=first)
         self.tracer.block("u_next", self.tracer.at_samples(first))

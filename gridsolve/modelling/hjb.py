@@ -6,16 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean, whole_number
-from gridsolve.modelling.bellman import inside
+from gridsolve.modelling import bounds
 from gridsolve.modelling.layout import Layout, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.signature import parameter_count
-from gridsolve.modelling.states import StateSpace
+from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.tracer import Tracer
 from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.graph import Graph
-from gridsolve.symbolic.traced import maximum, minimum
 
 _OPTIONAL = ("controls", "policy", "volatility", "discount", "boundary", "guess")
 _ADAPTIVE = ("max_level", "max_points", "refine_by", "combine")
@@ -134,8 +133,7 @@ class HJB(Model):
         tracer.check_methods(("states", "reward", "drift"), _OPTIONAL)
         space = _space(self)
         tracer.block("x", (space.lower + space.upper) / 2)
-        cases: Any = [column for chain in space.chains for column in chain.values.T]
-        tracer.block("z", space.values(space.discrete_count // 2), cases)
+        tracer.block("z", space.values(space.discrete_count // 2), markov_cases([space]))
         tracer.block("dv", np.ones(space.dimensions))
         tracer.block("d2v", -np.ones(space.dimensions))
         s, states = {"x": space.continuous, "z": space.markov}, space.continuous
@@ -145,16 +143,12 @@ class HJB(Model):
         graphs["reward"] = Graph.of(**tracer.outputs("reward", "number", s, u))
         graphs["discount"] = Graph.of(**tracer.outputs("discount", "number", s))
         for name, missing in (("drift", None), ("volatility", [0.0] * states.size)):
-            found = tracer.outputs(name, "named", s, u)
-            if markov := found.keys() & set(space.markov.names):
-                raise InputError(f"`{name}` returns `{markov.pop()}`, but a Markov state moves by its own rates.")
-            graphs[name] = Graph.of(value=states.join(found, name, missing))
-        ends = tracer.outputs("boundary", "bounds", s)
-        lower, upper = (
-            states.join(_end(ends, end), "boundary", [far] * states.size)
-            for end, far in (("lower", -np.inf), ("upper", np.inf))
+            graphs[name] = Graph.of(value=space.moved(tracer.outputs(name, "named", s, u), name, missing))
+        lower, upper = bounds.ends(tracer.outputs("boundary", "bounds", s))
+        graphs["boundary"] = Graph.of(
+            lower=states.join(lower, "boundary", [-np.inf] * states.size),
+            upper=states.join(upper, "boundary", [np.inf] * states.size),
         )
-        graphs["boundary"] = Graph.of(lower=lower, upper=upper)
         if not graphs["discount"].inputs and not (rho := graphs["discount"].evaluate()["value"].item()) > 0:
             what = "`discount`" if tracer.defines("discount") else "The setting `rho`"
             raise InputError(f"{what} is {rho:g}, so the value is not finite. A discount rate must be above 0.")
@@ -167,29 +161,20 @@ class HJB(Model):
         }
 
     def _controls(self, tracer: Tracer, s: dict[str, Layout]) -> tuple[Layout, dict[str, Graph]]:
-        ends = tracer.outputs("controls", "bounds", s)
-        controls = Layout.of({name: np.shape(end) for name, end in _end(ends, "lower").items()})
-        lower, upper = (controls.join(_end(ends, end), "controls") for end in ("lower", "upper"))
+        ends = bounds.ends(tracer.outputs("controls", "bounds", s))
+        controls = Layout.of({name: np.shape(end) for name, end in ends[0].items()})
+        lower, upper = (controls.join(end, "controls") for end in ends)
         if controls.size and not tracer.defines("policy"):
             raise InputError(
                 f"{type(self).__name__} has controls, so it needs a method `policy(s, dv)` that gives them."
             )
-
-        def bounded(values: list[Any]) -> list[Any]:
-            return [minimum(maximum(v, low), high) for v, low, high in zip(values, lower, upper, strict=True)]
-
-        with np.errstate(invalid="ignore"):
-            middle = list(map(inside, lower, upper))
-        guess = bounded(controls.join(tracer.outputs("guess", "named", s), "guess", middle))
+        middle = list(map(bounds.inside, lower, upper))
+        guess = bounds.clipped(controls.join(tracer.outputs("guess", "named", s), "guess", middle), lower, upper)
         tracer.block("u", tracer.at_samples(guess))
         derivatives = [{"dv": s["x"]}, {"d2v": s["x"]}][: 2 if parameter_count(self.policy) == 3 else 1]
-        policy = bounded(controls.join(tracer.outputs("policy", "named", s, *derivatives), "policy"))
-        graphs = {"guess": Graph.of(value=guess), "policy": Graph.of(value=policy)}
+        best = controls.join(tracer.outputs("policy", "named", s, *derivatives), "policy")
+        graphs = {"guess": Graph.of(value=guess), "policy": Graph.of(value=bounds.clipped(best, lower, upper))}
         return controls, graphs | {"controls": Graph.of(lower=lower, upper=upper)}
-
-
-def _end(pairs: dict[str, Any], end: str) -> dict[str, Any]:
-    return {key.removesuffix(f".{end}"): value for key, value in pairs.items() if key.endswith(f".{end}")}
 
 
 def _space(model: HJB) -> StateSpace:

@@ -1,6 +1,7 @@
 """The state space: a box of continuous states, times a product of Markov chains."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -129,6 +130,13 @@ class StateSpace:
         margin = ROUNDING * (self.upper - self.lower)
         return x < (self.lower - margin)[:, None], x > (self.upper + margin)[:, None]
 
+    def moved(self, returned: Mapping[str, Any], source: str, missing: Iterable[Any] | None = None) -> list[Any]:
+        """The flat block of what the model's method `source` returned for the continuous states."""
+        if markov := [name for name in returned if name in self.markov.names]:
+            own = "rates" if self.chains[0].continuous else "probabilities"
+            raise InputError(f"`{source}` returns `{markov[0]}`, but a Markov state moves by its own {own}.")
+        return self.continuous.join(returned, source, missing)
+
     def describe(self, x: Floats, discrete: int) -> str:
         return self.layout.describe([*x, *self.values(discrete)])
 
@@ -150,3 +158,9 @@ class StateSpace:
             Layout.from_json(stored["markov"]),
             tuple(map(Chain.from_json, stored["chains"])),
         )
+
+
+def markov_cases(spaces: list[StateSpace]) -> Any:
+    """For each Markov column, the values that it can take."""
+    columns = [[column for chain in space.chains for column in chain.values.T] for space in spaces]
+    return [np.concatenate(periods) for periods in zip(*columns, strict=True)]

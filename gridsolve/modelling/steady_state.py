@@ -8,7 +8,7 @@ import numpy as np
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError
-from gridsolve.modelling import declarations
+from gridsolve.modelling import bounds, declarations
 from gridsolve.modelling.layout import Layout, Variables
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Form, Signature, parameter_count
@@ -68,8 +68,8 @@ def _gaps(model: "Equilibrium", means: Named, values: Named) -> tuple[Named, Nam
             returned = Signature(name, (), form).outputs(getattr(model, name)(*arguments))
         return {key: np.array(value, float)[()] for key, value in returned.items()}
 
-    ends = call("controls", "bounds", now)
-    controls = [key.removesuffix(".lower") for key in ends if key.endswith(".lower")]
+    lower, upper = bounds.ends(call("controls", "bounds", now))
+    controls = list(lower)
     if absent := [name for name in controls if name not in values]:
         raise InputError(f"`steady_state` needs a start for the control `{absent[0]}`.")
     arguments = (now, now, now, now, shock)[: parameter_count(model.expectations)]
@@ -82,5 +82,5 @@ def _gaps(model: "Equilibrium", means: Named, values: Named) -> tuple[Named, Nam
         raise InputError(f"`steady_state` needs `equations` to return a dict by control: {', '.join(controls)}.")
     gaps = {name: value - now[name] for name, value in call("transition", "named", now, now, shock).items()}
     for name in controls:
-        gaps[name] = np.clip(residuals[name], now[name] - ends[f"{name}.upper"], now[name] - ends[f"{name}.lower"])
+        gaps[name] = np.clip(residuals[name], now[name] - upper[name], now[name] - lower[name])
     return gaps | {name: value - now[name] for name, value in outputs.items() if name in values}, outputs
