@@ -17,6 +17,10 @@ class SolveError(GridsolveError):
     """A run failed or did not converge. Its finished steps stay in the run directory."""
 
 
+class NotConverged(SolveError):
+    """A run has used up its iterations."""
+
+
 class WorkerError(GridsolveError):
     """This machine cannot do a task, though another might."""
 

@@ -3,6 +3,8 @@
 import os
 from contextlib import suppress
 
+from gridsolve.errors import InputError
+
 
 def physical_memory() -> int:
     with suppress(AttributeError, ValueError):  # Windows has no sysconf.
@@ -10,7 +12,16 @@ def physical_memory() -> int:
     return 32 * 10**9
 
 
+def require_memory(size: float, what: str, fix: str) -> None:
+    if size > physical_memory():
+        raise InputError(
+            f"{what} would take {size_text(size)} of memory, and this machine has {size_text(physical_memory())}. {fix}"
+        )
+
+
 def size_text(size: float) -> str:
+    if size >= 1e15:
+        return "over 1,000 TB"
     for unit in ("kB", "MB", "GB", "TB"):
         size /= 1000
         if size < 999.5 or unit == "TB":

@@ -3,7 +3,7 @@
 import shutil
 from contextlib import suppress
 
-from gridsolve.errors import SolveError
+from gridsolve.errors import NotConverged
 from gridsolve.formats.bundle import as_stored
 from gridsolve.formats.record import Record
 from gridsolve.master.bundler import Bundler
@@ -82,5 +82,7 @@ def check_cap(progress: Progress, max_iterations: int | None, run: RunDirectory 
     if max_iterations is not None and progress.iterations >= max_iterations:
         more = f"max_iterations={max(2 * progress.iterations, 1)}"
         fix = f"Go on with `gridsolve resume {run.quoted} --set {more}`." if run else f"Try {more}."
+        if progress.remedy:
+            fix = f"More iterations are unlikely to help. {progress.remedy} Or {fix[0].lower()}{fix[1:]}"
         last = f": {progress.summary.rstrip('.')}" if progress.summary else ""
-        raise SolveError(f"Not converged after {progress.iterations} iterations{last}.\n{fix}")
+        raise NotConverged(f"Not converged after {progress.iterations} iterations{last}.\n{fix}")

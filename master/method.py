@@ -32,6 +32,9 @@ class Progress:
     notes: tuple[str, ...] = ()
     """What the user should know though the run goes on. The loop shows each once."""
 
+    remedy: str = ""
+    """What to change if the run has stalled, so that more iterations are unlikely to help."""
+
 
 class Trial(NamedTuple):
     """What a method's optional `trial(state)` gives, to try a model and to size its run before that starts."""

@@ -6,11 +6,14 @@ from gridsolve.formats.record import Record
 from gridsolve.master.method import Method
 
 _METHODS = {
-    "hjb": "gridsolve.master.hjb:FiniteDifferences",
-    "equilibrium": "gridsolve.master.time_iteration:method_for",
-    "bellman": "gridsolve.master.value_iteration:value_iteration",
+    ("bellman", "infinite"): "bellman.infinite_horizon:ValueIteration",
+    ("bellman", "finite"): "bellman.finite_horizon:BackwardInduction",
+    ("equilibrium", "infinite"): "equilibrium.infinite_horizon:TimeIteration",
+    ("equilibrium", "finite"): "equilibrium.finite_horizon:BackwardIteration",
+    ("hjb", "infinite"): "hjb.finite_differences:FiniteDifferences",
 }
 
 
 def method_for(model: Record) -> Method:
-    return resolve_name(_METHODS[model.meta["kind"]])(model)
+    horizon = "infinite" if model.meta["settings"].get("horizon") is None else "finite"
+    return resolve_name(f"gridsolve.master.{_METHODS[model.meta['kind'], horizon]}")(model)

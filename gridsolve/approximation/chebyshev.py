@@ -3,12 +3,13 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gridsolve.approximation.quadrature import Rule
 from gridsolve.arrays import Floats, Integers
@@ -21,14 +22,15 @@ _MOST_DEGREE = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Chebyshev:
+class ChebyshevGrid:
     """Σ c_α T_α(x) over |α| <= degree. Outside the box, each T_n goes on along its tangent.
 
     With `stretch`, the polynomials' interval is wider than the box, so that the outermost roots lie on its faces.
     """
 
-    lower: Floats
-    upper: Floats
+    box: Floats
+    """One row of (lower, upper) a dimension."""
+
     degree: int
     stretch: bool = False
 
@@ -43,7 +45,10 @@ class Chebyshev:
 
     @property
     def dimensions(self) -> int:
-        return len(self.lower)
+        return len(self.box)
+
+    def __len__(self) -> int:
+        return (self.degree + 1) ** self.dimensions
 
     @property
     def terms(self) -> int:
@@ -58,26 +63,45 @@ class Chebyshev:
     def frame(self) -> Floats:
         """The rows centre, scale, lower and upper, where (x - centre) * scale is the polynomials' own variable."""
         reach = _roots(self.degree)[-1] if self.stretch else 1.0
-        return np.array([(self.lower + self.upper) / 2, 2 * reach / (self.upper - self.lower), self.lower, self.upper])
+        lower, upper = self.box.T
+        return np.array([(lower + upper) / 2, 2 * reach / (upper - lower), lower, upper])
 
     @cached_property
-    def nodes(self) -> Floats:
-        """(dimensions, nodes), the last dimension fastest."""
+    def points(self) -> Floats:
+        """One row a point, the last dimension fastest."""
         centre, scale, lower, upper = self.frame[:, :, None]
         count = self.degree + 1
         digits = np.indices((count,) * self.dimensions).reshape(self.dimensions, count**self.dimensions)
-        return np.clip(centre + _roots(self.degree)[digits] / scale, lower, upper)
+        return np.clip(centre + _roots(self.degree)[digits] / scale, lower, upper).T
 
-    def fit(self, values: Floats) -> Floats:
-        """The coefficients (..., terms) of values (..., nodes).
+    def fit(self, values: Floats) -> "ChebyshevInterpolant":
+        """From a row of outputs for each point.
 
         The polynomials are orthogonal on the roots, so least squares is a transform along each axis, cut to size.
         """
-        count, tensor = self.degree + 1, values.reshape(-1, values.shape[-1])
+        return ChebyshevInterpolant(self, self._along_each_axis(_transform(self.degree), values.T)[:, self._places].T)
+
+    def at_points(self, coefficients: Floats) -> Floats:
+        """The fit's transform, in reverse."""
+        tensor = np.zeros((coefficients.shape[1], len(self)))
+        tensor[:, self._places] = coefficients.T
+        return self._along_each_axis(np.polynomial.chebyshev.chebvander(_roots(self.degree), self.degree), tensor).T
+
+    def _along_each_axis(self, matrix: NDArray[Any], tensors: Floats) -> Floats:
         for _ in range(self.dimensions):
-            tensor = tensor.reshape(len(tensor), count, -1).transpose(0, 2, 1) @ _transform(self.degree).T
-        kept = self.exponents @ count ** np.arange(self.dimensions)[::-1]
-        return tensor.reshape(values.shape)[..., kept]
+            tensors = tensors.reshape(len(tensors), len(matrix), -1).transpose(0, 2, 1) @ matrix.T
+        return tensors.reshape(len(tensors), len(self))
+
+    @cached_property
+    def _places(self) -> Integers:
+        return self._place_of(self.exponents)
+
+    def _place_of(self, exponents: Integers) -> Integers:
+        """In the flattened tensor of all exponents up to the degree."""
+        return exponents @ (self.degree + 1) ** np.arange(self.dimensions)[::-1]
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        return {"box": self.box, "degree": np.array([self.degree, self.stretch])}
 
     def matrix(self, x: Floats, along: int | None = None) -> Floats:
         """Each term (row) at each of the points (dimensions, n), or its slope `along` one axis."""
@@ -86,12 +110,6 @@ class Chebyshev:
             factors = _factors(x[axis], self.frame[:, axis], self.degree, 0)[axis == along]
             product *= np.array(np.broadcast_arrays(x[axis], *factors)[1:])[powers]
         return product
-
-    def evaluate(self, coefficients: Floats, x: Floats) -> Floats:
-        """The values (..., n) of coefficients (..., terms) at the points (dimensions, n)."""
-        step = 1 + 2**18 // self.terms
-        pieces = [coefficients @ self.matrix(x[:, at : at + step]) for at in range(0, max(x.shape[1], 1), step)]
-        return np.concatenate(pieces, axis=-1)
 
     def derivatives(self, coefficients: Any, x: Any, frame: Any, order: int) -> dict[tuple[int, ...], Any]:
         """The polynomial and its derivatives up to `order`, keyed by the axes of each, ascending.
@@ -125,9 +143,38 @@ class Chebyshev:
                 moved = _transform(self.degree) @ np.polynomial.chebyshev.chebvander(roots + own, self.degree)
                 product *= moved[low[:, axis], low[:, axis] + rest[:, axis]]
             entries += product
-        places = (self.degree + 1) ** np.arange(self.dimensions)[::-1]
-        rows, columns = (np.searchsorted(self.exponents @ places, index @ places) for index in (low, low + rest))
+        rows, columns = (np.searchsorted(self._places, self._place_of(index)) for index in (low, low + rest))
         return Averaging(rows, columns, entries)
+
+
+@dataclass(frozen=True, eq=False)
+class ChebyshevInterpolant:
+    """It has those of a SparseInterpolant's members that the methods need."""
+
+    grid: ChebyshevGrid
+    coefficients: Floats
+    """(terms, outputs)."""
+
+    @property
+    def values(self) -> Floats:
+        return self.grid.at_points(self.coefficients)
+
+    def __call__(self, points: Floats) -> Floats:
+        values = np.empty((len(points), self.coefficients.shape[1]))
+        self.evaluate(points, values)
+        return values
+
+    def evaluate(
+        self, points: Floats, values: Floats, gradients: Floats | None = None, *, dimensions: Sequence[int] = ()
+    ) -> None:
+        """Fills values[point, output] and gradients[point, output, i] with the leading outputs."""
+        step = 1 + 2**17 // self.grid.terms
+        for part in (slice(first, first + step) for first in range(0, len(points), step)):
+            x = np.ascontiguousarray(points[part].T)
+            values[part] = self.grid.matrix(x).T @ self.coefficients[:, : values.shape[1]]
+            if gradients is not None:
+                for i, axis in enumerate(dimensions):
+                    gradients[part, :, i] = self.grid.matrix(x, axis).T @ self.coefficients[:, : gradients.shape[1]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,13 @@ all other dimensions, difference between neighbours along each line of points, a
 """
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
+from gridsolve.approximation.grids import Grid
 from gridsolve.approximation.sparse import SparseGrid
-from gridsolve.approximation.tensor import Grid
 from gridsolve.arrays import Floats, Integers
 
 
@@ -61,7 +62,7 @@ class Differences:
         return reduce(lambda matrix, lines: lines.to_values @ matrix, others, along @ self._lines[j].to_values)
 
 
-def finest_cells(grid: Grid) -> Integers:
+def finest_cells(grid: Any) -> Integers:
     """How many of the finest steps span each side of the box."""
     return 2 ** grid.levels_by_dimension.max(axis=0) if isinstance(grid, SparseGrid) else grid.sides - 1
 

@@ -1,43 +1,14 @@
-"""A policy function as arrays: a grid for each discrete state, with its nodes' values or its coefficients."""
+"""A policy function as arrays: a grid for each discrete state, with its coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsolve.approximation import value_basis
-from gridsolve.approximation.chebyshev import Chebyshev
-from gridsolve.approximation.chebyshev_grid import ChebyshevGrid, ChebyshevInterpolant
-from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
-from gridsolve.arrays import Floats
-from gridsolve.formats.record import Record
-
-Arrays = Mapping[str, NDArray[Any]]
-Grid = SparseGrid | ChebyshevGrid
-Interpolant = SparseInterpolant | ChebyshevInterpolant
-
-_alive: WeakValueDictionary[str, Grid] = WeakValueDictionary()
-
-
-def grid_of(basis: value_basis.ValueBasis) -> Grid:
-    return ChebyshevGrid(basis) if isinstance(basis, Chebyshev) else basis.grid
-
-
-def terms_of(grid: Grid) -> int:
-    return grid.basis.terms if isinstance(grid, ChebyshevGrid) else len(grid)
-
-
-def coefficients_of(interpolant: Interpolant) -> Floats:
-    return interpolant.coefficients if isinstance(interpolant, ChebyshevInterpolant) else interpolant.surpluses
-
-
-def _interpolant(grid: Grid, coefficients: Floats) -> Interpolant:
-    if isinstance(grid, ChebyshevGrid):
-        return ChebyshevInterpolant(grid, coefficients)
-    return SparseInterpolant(grid, coefficients)
+from gridsolve.approximation.grids import Grid, Interpolant, coefficients_of, grid_from, interpolant_of, terms_of
+from gridsolve.arrays import Arrays, Floats, part, prefixed
 
 
 def averaged(policy: Sequence[Interpolant], weights: Sequence[float], outputs: int) -> Interpolant:
@@ -49,27 +20,10 @@ def averaged(policy: Sequence[Interpolant], weights: Sequence[float], outputs: i
     for interpolant, weight in zip(policy, weights, strict=True):
         rows = slice(None) if interpolant.grid is joint else joint.locate(interpolant.grid)
         total[rows] += weight * coefficients_of(interpolant)[:, :outputs]
-    return _interpolant(joint, total)
+    return interpolant_of(joint, total)
 
 
-def _grid(arrays: Arrays) -> Grid:
-    """Equal grids are one object for as long as any is in use, since its tables take time to make."""
-    digest = Record({}, arrays).digest
-    if (grid := _alive.get(digest)) is None:
-        grid = _alive[digest] = grid_of(value_basis.from_arrays({name: own.copy() for name, own in arrays.items()}))
-    return grid
-
-
-def part(arrays: Arrays, prefix: str) -> dict[str, NDArray[Any]]:
-    """The arrays whose names begin with `prefix`, by the rest of their names."""
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-
-def prefixed(arrays: Arrays, prefix: str) -> dict[str, NDArray[Any]]:
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-class Grids:
+class PolicyGrids:
     """One grid for each discrete state. Their nodes are numbered end to end, and so are their coefficients."""
 
     def __init__(self, grids: Sequence[Grid]) -> None:
@@ -89,34 +43,31 @@ class Grids:
 
     @cached_property
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The array "grid_of" has the number of each discrete state's grid, and "gridN.*" are the arrays of grid N."""
+        """The array "grid_of" has the number of each discrete state's grid, and grid N is under "gridN/"."""
         numbers: dict[Grid, int] = {}
         arrays = {"grid_of": np.array([numbers.setdefault(grid, len(numbers)) for grid in self.each])}
         for grid, number in numbers.items():
-            arrays |= prefixed(grid.to_arrays(), f"grid{number}.")
+            arrays |= prefixed(grid.to_arrays(), f"grid{number}/")
         return arrays
 
     @staticmethod
-    def from_arrays(arrays: Arrays) -> "Grids":
+    def from_arrays(arrays: Arrays) -> "PolicyGrids":
         by_number: dict[str, dict[str, NDArray[Any]]] = {}
         for name, array in part(arrays, "grid").items():
-            number, _, key = name.partition(".")
+            number, _, key = name.partition("/")
             by_number.setdefault(number, {})[key] = array
-        distinct = {number: _grid(own) for number, own in by_number.items() if number.isdigit()}
-        return Grids([distinct[str(number)] for number in arrays["grid_of"]])
+        distinct = {number: grid_from(own) for number, own in by_number.items() if number.isdigit()}
+        return PolicyGrids([distinct[str(number)] for number in arrays["grid_of"]])
 
 
 def pack(policy: Sequence[Interpolant]) -> dict[str, NDArray[Any]]:
     """The stored form of a policy: its grids, and "coefficients", with a column for each of the policy's."""
     coefficients = list(map(coefficients_of, policy))
     joined = coefficients[0] if len(policy) == 1 else np.concatenate(coefficients)
-    return Grids([interpolant.grid for interpolant in policy]).arrays | {"coefficients": joined}
+    return PolicyGrids([interpolant.grid for interpolant in policy]).arrays | {"coefficients": joined}
 
 
 def unpack(arrays: Arrays) -> list[Interpolant]:
-    """The policy in these arrays. An unfinished run has its nodes' "values" in place of coefficients."""
-    grids = Grids.from_arrays(arrays)
-    if "values" in arrays:
-        return grids.fit(arrays["values"])
+    grids = PolicyGrids.from_arrays(arrays)
     ends = np.cumsum([terms_of(grid) for grid in grids.each])
-    return list(map(_interpolant, grids.each, np.split(arrays["coefficients"], ends[:-1])))
+    return list(map(interpolant_of, grids.each, np.split(arrays["coefficients"], ends[:-1])))

@@ -23,17 +23,20 @@ def tally(space: StateSpace, x: Floats, chances: Floats) -> Floats:
     return np.array([[(chances * group).sum(axis=2) for group in groups], [group.sum(axis=2) for group in groups]])
 
 
-def advice(space: StateSpace, tallied: Floats, in_trouble: bool = False) -> str:
-    """Which bound to widen, or nothing if none matters. A run that is `in_trouble` is told of any that is passed."""
+def mattering(tallied: Floats, in_trouble: bool = False) -> Floats:
+    """The share that passes each bound (side, dimension), or 0 where it is harmless. `in_trouble`, none is."""
     shares = tallied[0] / np.maximum(tallied[1], 1)
-    matters = (shares[_MIDDLE] > 0.02) | (shares[_FACE] > 0.9) | in_trouble
-    candidates = np.where(matters, shares[_ALL], 0.0)
-    if not candidates.any():
+    return np.where((shares[_MIDDLE] > 0.02) | (shares[_FACE] > 0.9) | in_trouble, shares[_ALL], 0.0)
+
+
+def advice(space: StateSpace, shares: Floats, function: str) -> str:
+    """To widen the bound that the largest of these `shares` passes, or nothing if all are 0."""
+    if not shares.any():
         return ""
-    side, dimension = np.unravel_index(candidates.argmax(), candidates.shape)
-    bound = (space.lower, space.upper)[side][dimension]
+    side, dimension = np.unravel_index(shares.argmax(), shares.shape)
+    share = f"{shares.max():.0%}" if shares.max() >= 0.01 else "Under 1%"
     return (
-        f"{100 * candidates.max():.2g}% of next period's states have `{space.continuous.columns[dimension]}` "
-        f"{('below', 'above')[side]} {bound:g}, where the policy is only continued linearly. "
+        f"{share} of next period's states have `{space.continuous.columns[dimension]}` {('below', 'above')[side]} "
+        f"{space.box[dimension, side]:g}, where the {function} is only continued linearly. "
         f"{('Lower', 'Raise')[side]} that bound in `states`."
     )

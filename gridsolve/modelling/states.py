@@ -64,6 +64,11 @@ class StateSpace:
         return self.continuous + self.markov
 
     @property
+    def box(self) -> Floats:
+        """One row of (lower, upper) a dimension."""
+        return np.column_stack([self.lower, self.upper])
+
+    @property
     def dimensions(self) -> int:
         return self.continuous.size
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gridsolve.errors import GridsolveError, WorkerError
+from gridsolve.errors import GridsolveError, NotConverged, WorkerError
 from gridsolve.formats.bundle import flatten
 from gridsolve.formats.record import Record
 from gridsolve.master.in_process import solve_in_process
@@ -28,9 +28,8 @@ def handle(work: Record, inputs: tuple[Record, ...]) -> Record:
     except (ImportError, WorkerError):  # Another worker may have the package, or the device.
         raise
     except Exception as error:
-        message = _message(error)
-        capped = {"cap": cap} if message.startswith("Not converged") else {}
-        return Record({"row": {"state": "failed", "message": message, **capped}})
+        capped = {"cap": cap} if isinstance(error, NotConverged) else {}
+        return Record({"row": {"state": "failed", "message": _message(error), **capped}})
     progress, seconds = method.progress(state), time.thread_time() - began
     row = {"state": "solved", "iterations": progress.iterations, "points": progress.points}
     try:

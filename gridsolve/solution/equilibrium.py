@@ -1,17 +1,16 @@
 """A solved equilibrium model: its policy is interpolated, then projected onto its bounds."""
 
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
 
 import numpy as np
 
-from gridsolve.approximation.policy import Interpolant, part, unpack
-from gridsolve.arrays import Floats, Integers
+from gridsolve.approximation.policy import unpack
+from gridsolve.arrays import Floats, Integers, part
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling.system import System
-from gridsolve.solution.evaluator import Paths, by_discrete_state
-from gridsolve.symbolic.graph import Functions
+from gridsolve.solution.evaluator import Move, by_discrete_state, require_code
+from gridsolve.symbolic.graph import Functions, Graph
 from gridsolve.worker.equilibrium.conditions import Conditions, successors_of
 from gridsolve.worker.equilibrium.kernels import Kernels
 from gridsolve.worker.kernels.kernel import Kernel
@@ -23,15 +22,11 @@ class EquilibriumEvaluator:
     def __init__(self, model: Record, state: Record, functions: Functions) -> None:
         self.system, self.state = System(model, functions), state
         self.measured_on = model.meta["measured_on"]
-        self._policies: dict[str, list[Interpolant]] = {}
+        self._policy_in = cache(lambda t: unpack(part(state.arrays, f"{t}/")))
 
     @cached_property
     def _bounds(self) -> Kernel:
         return Kernel(self._graph("controls"))
-
-    @cached_property
-    def _transition(self) -> Kernel:
-        return Kernel(self._graph("transition"))
 
     @cached_property
     def _kernels(self) -> Kernels:
@@ -44,19 +39,9 @@ class EquilibriumEvaluator:
             self._graph(name)
         return Kernels(self.system)
 
-    def _graph(self, name: str) -> Any:
-        graph = self.system.graphs[name]
-        if not set(graph.calls) <= set(self.system.functions):
-            raise InputError(
-                f"This needs `{name}`, which could not be traced and so is not stored. Give the model too."
-            )
-        return graph
-
-    def _policy_in(self, t: int) -> list[Interpolant]:
-        prefix = "" if self.system.settings["horizon"] is None else f"period{t}."
-        if prefix not in self._policies:
-            self._policies[prefix] = unpack(part(self.state.arrays, prefix))
-        return self._policies[prefix]
+    def _graph(self, name: str) -> Graph:
+        require_code(self.system.graphs[name].calls, self.system.functions)
+        return self.system.graphs[name]
 
     def _blocks(self, x: Floats, discrete: Integers, t: int) -> dict[str, Floats]:
         return {"x": x, "z": self.system.space.values(discrete), "t": np.array([float(t)])}
@@ -80,7 +65,7 @@ class EquilibriumEvaluator:
     def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
         """Of the policy as interpolated, so that passing a bound is an error and not hidden by the projection."""
         u, sizes = self._interpolated(x, discrete, t)[: self.system.controls.size], np.empty(x.shape[1])
-        following = self._policy_in(t + 1)
+        following = self._policy_in(t + 1 if self.system.settings["horizon"] else 0)
         for state, points in by_discrete_state(discrete):
             successors = successors_of(self.system.space, state, following.__getitem__)
             conditions, own = Conditions(self._kernels, x[:, points], state, t, successors), u[:, points]
@@ -92,21 +77,15 @@ class EquilibriumEvaluator:
             sizes[points] = np.abs(errors).max(axis=0)
         return sizes
 
-    def simulate(self, x: Floats, discrete: Integers, periods: int, rng: np.random.Generator) -> Paths:
-        system, paths = self.system, len(discrete)
-        result = Paths(
-            np.empty((len(x), periods, paths)),
-            np.empty((periods, paths), np.int64),
-            np.empty((system.policy.size, periods, paths)),
-        )
-        for t in range(periods):
-            policy = self.policy(x, discrete, t)
-            result.x[:, t], result.discrete[t], result.policy[:, t] = x, discrete, policy
+    def law_of_motion(self) -> Move:
+        system, transition = self.system, Kernel(self._graph("transition"))
+
+        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
             following = system.space.draw(discrete, rng)
-            shock = {"e": system.shocks.draw(paths, rng), "z_next": system.space.values(following)}
-            x = self._transition(system.functions, **self._blocks(x, discrete, t), u=policy, **shock)["x_next"]
-            discrete = following
-        return result
+            shock = {"e": system.shocks.draw(len(discrete), rng), "z_next": system.space.values(following)}
+            return transition(system.functions, **self._blocks(x, discrete, t), u=u, **shock)["x_next"], following
+
+        return move
 
     def nodes(self, discrete: int, t: int) -> Floats:
         return self._policy_in(t)[discrete].grid.points.T

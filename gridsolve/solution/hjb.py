@@ -1,19 +1,17 @@
 """A solved HJB model: its value and policy are interpolated, and a simulated period is one unit of time."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from gridsolve.approximation.tensor import grid_from
+from gridsolve.approximation.grids import Interpolant, grid_from
 from gridsolve.arrays import Floats, Integers
-from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling.states import StateSpace
-from gridsolve.solution.evaluator import Paths
+from gridsolve.solution.evaluator import Move, follow, require_code
 from gridsolve.symbolic.graph import Functions, Graph
 
 if TYPE_CHECKING:
@@ -33,15 +31,15 @@ class HJBEvaluator:
         self._graphs = {name: Graph.from_json(stored) for name, stored in model.meta["graphs"].items()}
 
     @cached_property
-    def _values(self) -> Callable[[Floats], Floats]:
+    def _values(self) -> Interpolant:
         return self.grid.fit(self._arrays["value"])
 
     @cached_property
-    def _policies(self) -> Callable[[Floats], Floats]:
+    def _policies(self) -> Interpolant:
         return self.grid.fit(self._arrays["policy"].reshape(len(self.grid), -1))
 
     @cached_property
-    def _curvatures(self) -> Callable[[Floats], Floats]:
+    def _curvatures(self) -> Interpolant:
         """A broken line has no curvature between its nodes, so their second differences are interpolated."""
         from gridsolve.worker.hjb.scheme import Scheme
 
@@ -53,7 +51,7 @@ class HJBEvaluator:
     def hamiltonian(self) -> "Hamiltonian":
         from gridsolve.worker.hjb.hamiltonian import Hamiltonian
 
-        self._require(*self._graphs)
+        require_code((name for graph in self._graphs.values() for name in graph.calls), self._functions)
         return Hamiltonian(self._model, self._functions)
 
     def value(self, x: Floats, discrete: Integers, t: int) -> Floats:
@@ -94,21 +92,22 @@ class HJBEvaluator:
         residual = flows.total(slopes) + (jump_rates(space) @ values.T)[discrete, each] - rho * value
         return np.abs(residual) / (rho * value_range(self._arrays["value"]))
 
-    def simulate(self, x: Floats, discrete: Integers, periods: int, rng: np.random.Generator) -> Paths:
+    def law_of_motion(self) -> Move:
         """Euler-Maruyama steps. A drift stops at a bound, and a shock is mirrored in it."""
         space, steps = self._space, math.ceil(1 / self._model.meta["settings"]["time_step"] - 1e-9)
         lower, upper, jumps = space.lower[:, None], space.upper[:, None], _in_discrete_time(space, 1 / steps)
-        rows = []
-        for step in range((periods - 1) * steps + 1):
-            blocks = {"x": x, "z": space.values(discrete), "u": self.policy(x, discrete, 0)}
-            if step % steps == 0:
-                rows.append((x, discrete, blocks["u"]))
-            drift, volatility = (self._evaluate(name, **blocks)["value"] for name in ("drift", "volatility"))
-            x = x + drift / steps + volatility * rng.standard_normal(x.shape) / math.sqrt(steps)
-            inside = np.clip(x, lower, upper)
-            x = np.where(volatility == 0, inside, np.clip(2 * inside - x, lower, upper))
-            discrete = jumps.draw(discrete, rng)
-        return Paths(*(np.stack(column, axis=-2) for column in zip(*rows, strict=True)))
+
+        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+            for step in range(steps):
+                blocks = {"x": x, "z": space.values(discrete), "u": self.policy(x, discrete, t) if step else u}
+                drift, volatility = (self._evaluate(name, **blocks)["value"] for name in ("drift", "volatility"))
+                x = x + drift / steps + volatility * rng.standard_normal(x.shape) / math.sqrt(steps)
+                inside = np.clip(x, lower, upper)
+                x = np.where(volatility == 0, inside, np.clip(2 * inside - x, lower, upper))
+                discrete = jumps.draw(discrete, rng)
+            return x, discrete
+
+        return move
 
     def nodes(self, discrete: int, t: int) -> Floats:
         return self.grid.points.T
@@ -117,7 +116,7 @@ class HJBEvaluator:
         """No path leaves the box, so the sign that the answer depends on a bound is time spent at it."""
         space, count = self._space, 100
         x = rng.uniform(space.lower, space.upper, (count, space.dimensions)).T
-        later = self.simulate(x, rng.integers(space.discrete_count, size=count), 200, rng).x[:, 100:]
+        later = follow(self, x, rng.integers(space.discrete_count, size=count), [0] * 200, rng).x[:, 100:]
         return [
             f"`{name}` is at its {side} bound {share:.0%} of the time. Unless that is part of the model, widen it."
             for name, path, lower, upper in zip(space.continuous.columns, later, space.lower, space.upper, strict=True)
@@ -126,15 +125,8 @@ class HJBEvaluator:
         ]
 
     def _evaluate(self, name: str, **blocks: Floats) -> dict[str, Floats]:
-        self._require(name)
+        require_code(self._graphs[name].calls, self._functions)
         return self._graphs[name].evaluate(self._functions, **blocks)
-
-    def _require(self, *names: str) -> None:
-        if missing := [call for name in names for call in self._graphs[name].calls if call not in self._functions]:
-            raise InputError(
-                f"This needs the model's `{missing[0]}`, which could not be traced, and a run directory's code is "
-                "never run. Give the model: gs.load(DIR, model=...), or --model FILE.py."
-            )
 
 
 def _in_discrete_time(space: StateSpace, dt: float) -> StateSpace:

@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from gridsolve.errors import InputError, SolveError, whole_number
 from gridsolve.formats.tables import table_of
-from gridsolve.memory import physical_memory, size_text
-from gridsolve.solution.evaluator import Paths
+from gridsolve.memory import require_memory
+from gridsolve.solution.evaluator import Paths, follow
 from gridsolve.solution.points import columns_of, first_outside, points_of
 from gridsolve.solution.solved import Points, Solved
 from gridsolve.threads import one_thread
@@ -22,15 +22,16 @@ def simulate(solved: Solved, periods: int | None, paths: int, seed: int, start: 
     """A finite horizon ends the paths early."""
     periods = solved.horizon or PERIODS if periods is None else whole_number("periods", periods)
     periods, paths = min(periods, solved.horizon or periods), whole_number("paths", paths)
-    if (size := 32 * periods * paths * (solved.states.size + solved.policies.size + 3)) > physical_memory():
-        raise InputError(
-            f"{paths:,} paths of {periods:,} periods need {size_text(size)} of memory, and this machine has "
-            f"{size_text(physical_memory())}. Simulate fewer at a time, each batch with its own seed."
-        )
+    require_memory(
+        32 * periods * paths * (solved.states.size + solved.policies.size + 3),
+        f"{paths:,} paths of {periods:,} periods",
+        "Simulate fewer at a time, each batch with its own seed.",
+    )
+    times = range(periods) if solved.horizon else [0] * periods
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     with one_thread():
         first = _start(solved, paths, start or {})
-        found = solved.evaluator.simulate(np.ascontiguousarray(first.x), first.discrete, periods, rng)
+        found = follow(solved.evaluator, np.ascontiguousarray(first.x), first.discrete, times, rng)
     if not (finite := np.isfinite(found.x).all(axis=(0, 2)) & np.isfinite(found.policy).all(axis=(0, 2))).all():
         raise SolveError(
             f"The simulation is not finite in period {np.argmin(finite)}. It may have left the box, where the "

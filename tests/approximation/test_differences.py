@@ -8,7 +8,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 import gridsolve as gs
 from gridsolve.approximation.differences import Differences
-from gridsolve.approximation.tensor import TensorGrid, grid_from
+from gridsolve.approximation.grids import grid_from
+from gridsolve.approximation.tensor import TensorGrid
 
 BOX = np.array([(-2.0, 40.0), (0.0, 1.0), (0.8, 1.2)])
 

@@ -9,7 +9,7 @@ from scipy.special import erf
 from shell import gridsolve
 
 import gridsolve as gs
-from gridsolve.master.hjb_grids import Grids
+from gridsolve.master.hjb.ladder import Ladder
 from gridsolve.modelling.states import StateSpace
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import Housing, Huggett, TwoAsset, TwoAsset6D
@@ -208,7 +208,7 @@ def test_the_criteria_of_refinement_combine():
 
     def refined(refine_by, combine="or", threshold=0.02):
         model = trace(TwoAsset(level=2, threshold=threshold, refine_by=refine_by, combine=combine), {})
-        grids = Grids(model.meta, StateSpace.from_json(model.meta["spaces"][0]))
+        grids = Ladder(model.meta, StateSpace.from_json(model.meta["spaces"][0]))
         new, _ = grids.adapted(grid, functions, threshold, first=True)
         return {name for name, level in zip("ba", new.levels_by_dimension.max(axis=0), strict=True) if level == 3}
 
@@ -296,7 +296,7 @@ def test_an_earlier_run_is_a_start():
 def test_the_commands_on_a_run_that_stops_at_its_cap(tmp_path):
     run, table = tmp_path / "run", tmp_path / "points.csv"
     stopped = gridsolve("solve huggett --workers 1 --set max_iterations=3 --out", run, status=3)
-    assert "Not converged after 3 iterations: change" in stopped.err and "falling" in stopped.err
+    assert "Not converged after 3 iterations: last change" in stopped.err and "falling" in stopped.err
     gridsolve("resume --set max_iterations=100", run)
     status = json.loads(gridsolve("status --json", run).out)
     assert (status["state"], status["points"]) == ("solved", 1025)

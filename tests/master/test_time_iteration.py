@@ -5,7 +5,8 @@ from scipy.special import hyp1f1
 
 import gridsolve as gs
 from gridsolve.approximation.policy import unpack
-from gridsolve.master.acceleration import History, depth_for, sampled
+from gridsolve.arrays import part
+from gridsolve.master.equilibrium.acceleration import History, depth_for, sampled
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.models import IRBC, OLG, BrockMirman, OLGAnalytic
 
@@ -15,7 +16,7 @@ def iterations(solution):
 
 
 def coefficients(solution):
-    return solution._solved.state.arrays["coefficients"]
+    return solution._solved.state.arrays["0/coefficients"]
 
 
 @pytest.mark.parametrize(
@@ -37,7 +38,7 @@ def test_an_occasionally_binding_bound_on_a_grid_for_each_discrete_state():
     found = [solution.policy(a=a, y=np.full(301, y))["saved"] for y in (0.5, 1.5)]
     np.testing.assert_allclose(found, saver_by_endogenous_grid(a), atol=5e-4, rtol=0)
     assert found[0][0] == 0 and found[1][0] > 0
-    poor, rich = (len(interpolant.grid) for interpolant in unpack(solution._solved.state.arrays))
+    poor, rich = (len(interpolant.grid) for interpolant in unpack(part(solution._solved.state.arrays, "0/")))
     assert rich < poor < 200
     assert solution.check(points=1000)["log10_error"]["mean"] < -3.5
 
@@ -107,7 +108,7 @@ def test_coarse_grids_come_first_and_only_the_last_is_stored(tmp_path):
     solve(IRBC(level=5), out=tmp_path)
     status, state = gs.status(tmp_path), RunDirectory.open(tmp_path).state
     assert status["points"] == 401 and status["node_problems"] < 0.85 * 401 * status["iterations"]
-    assert {name.partition(".")[0] for name in state.arrays} == {"grid_of", "grid0", "coefficients"}
+    assert {name.split("/")[1] for name in state.arrays} == {"grid_of", "grid0", "coefficients"}
 
 
 def test_starting_from_an_earlier_run():
@@ -215,7 +216,7 @@ def test_olg_analytic_with_many_generations_whose_savings_are_small():
 
 def test_olg_with_the_average_successors_jacobian_on_grids_that_differ():
     solution = solve(OLG(generations=13, threshold=1.3, max_level=3, tolerance=1e-4))
-    assert len({interpolant.grid for interpolant in unpack(solution._solved.state.arrays)}) > 1
+    assert len({interpolant.grid for interpolant in unpack(part(solution._solved.state.arrays, "0/"))}) > 1
     assert solution.check(points=500)["log10_error"]["mean"] < -3.5
 
 

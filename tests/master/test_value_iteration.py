@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 
 import gridsolve as gs
-from gridsolve.master import value_iteration
+from gridsolve.master.bellman import infinite_horizon
 from gridsolve.master.methods import method_for
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.modelling.tracer import trace
@@ -56,7 +56,7 @@ def test_howard_steps_cut_the_sweeps_tenfold_and_the_tolerance_bounds_the_error(
 
 def test_a_howard_step_in_many_tasks_is_the_one_in_a_single_task(monkeypatch):
     single = solve(BrockMirman())
-    monkeypatch.setattr(value_iteration, "_SMALL_HOWARD", 0)
+    monkeypatch.setattr(infinite_horizon, "_SMALL_HOWARD", 0)
     np.testing.assert_allclose(solve(BrockMirman(batch=10)).value(k=K, z=Z), single.value(k=K, z=Z), rtol=1e-12)
 
 
@@ -135,7 +135,7 @@ def test_folding_is_exact_even_where_shocks_leave_the_box():
 
 
 def test_a_box_that_is_too_narrow_gets_a_note():
-    assert "Widen" in state(solve(Regulator(sigma=0.4, edge=0.8, horizon=2))).meta["notes"][0]
+    assert "that bound in `states`" in state(solve(Regulator(sigma=0.4, edge=0.8, horizon=2))).meta["notes"][0]
 
 
 def test_a_coarse_rule_that_is_corrected_gives_the_full_rules_answer(monkeypatch):

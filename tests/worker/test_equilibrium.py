@@ -6,7 +6,7 @@ from economies import Euler, Saver, solve
 
 import gridsolve as gs
 from gridsolve.approximation.policy import averaged
-from gridsolve.master import policy_grids
+from gridsolve.master.equilibrium import ladder
 from gridsolve.modelling.system import System
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import IRBC, OLG
@@ -48,8 +48,8 @@ class Risky(gs.Equilibrium):
 def conditions_of(model, count=7, **options):
     """At random points, with the guess as next period's policy; and the guess at those points."""
     system = System(trace(model, {"solver": "newton", "rescue": "scipy", "device": "cpu"} | options), {})
-    grids = policy_grids.regular(system, policy_grids.resolutions(system)[-1])
-    policy = grids.fit(policy_grids.values_on(grids, policy_grids.given(system, "guess")))
+    grids = ladder.regular(system, ladder.resolutions(system)[-1])
+    policy = grids.fit(ladder.values_on(grids, ladder.given(system, "guess")))
     x = np.random.default_rng(1).uniform(system.space.lower, system.space.upper, (count, system.space.dimensions)).T
     conditions = Conditions(Kernels(system), x, 0, 0, successors_of(system.space, 0, policy.__getitem__))
     return conditions, system.given_policy("guess", x, 0, 0)[: system.controls.size]

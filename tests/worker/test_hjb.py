@@ -73,7 +73,7 @@ def test_the_factorisation_is_exact_if_it_drops_nothing():
 @pytest.fixture(scope="module")
 def housing():
     hamiltonian = Hamiltonian(trace(Housing(), {}), {})
-    box = np.column_stack([hamiltonian.space.lower, hamiltonian.space.upper])
+    box = hamiltonian.space.box
     scheme = Scheme(hamiltonian, gs.SparseGrid(box, 3, "boundary-points"))
     guess = hamiltonian.evaluate("guess", **scheme.states)["value"]
     return scheme, steps.iterate_at(scheme, scheme.coefficients(-1 / guess[0] / 0.06), guess)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridsolve.approximation.chebyshev import Chebyshev
+from gridsolve.approximation.chebyshev import ChebyshevGrid
 from gridsolve.arrays import Floats
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.symbolic.derivatives import gradient, hessian
@@ -61,17 +61,17 @@ class PolynomialExpectation:
     an affine function of the controls, by which a coarse rule is corrected.
     """
 
-    def __init__(self, model: TracedBellman, basis: Chebyshev, folded: bool = False, tilted: bool = False) -> None:
-        self.model, self.basis, self.tilted = model, basis, tilted
+    def __init__(self, model: TracedBellman, grid: ChebyshevGrid, folded: bool = False, tilted: bool = False) -> None:
+        self.model, self.grid, self.tilted = model, grid, tilted
         self.transition = model.additive_shocks[0] if folded and model.additive_shocks else model.graphs["transition"]
 
     def next_state(self, u: Any) -> Any:
         return self.transition(**{**self.model.symbols, "u": u})["states"]
 
     def expression(self, u: Any, order: int) -> Any:
-        y, axes = self.next_state(u), range(self.basis.dimensions)
-        coefficients, frame = symbols("coefficients", self.basis.terms), symbols("frame", 4 * len(y))
-        found = self.basis.derivatives(coefficients, y, frame, order)
+        y, axes = self.next_state(u), range(self.grid.dimensions)
+        coefficients, frame = symbols("coefficients", self.grid.terms), symbols("frame", 4 * len(y))
+        found = self.grid.derivatives(coefficients, y, frame, order)
         value = found[()]
         if order:
             second = [[found[min(i, j), max(i, j)] for j in axes] for i in axes] if order == 2 else None

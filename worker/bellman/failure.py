@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from gridsolve.approximation.value_basis import ValueBasis
 from gridsolve.arrays import Booleans, Floats
 from gridsolve.errors import SolveError
 from gridsolve.symbolic.diagnosis import explain_nan
@@ -83,25 +82,21 @@ def _nan(period: Period, functions: Functions, node: Blocks) -> tuple[str, str] 
             return name, found[1]
     following, chances = model.space(period.t).successors(period.discrete)
     shocks, expected = period.summed.inner, 0.0
-    for state, chance, coefficients in zip(following, chances / chances.sum(), period.coefficients, strict=True):
+    for row, (state, chance) in enumerate(zip(following, chances / chances.sum(), strict=True)):
         blocks = {**node, "z_next": model.space(period.t + 1).values(state), "e": shocks["e"].T}
         for name in ("transition", "continuation"):
             (outputs,) = graphs[name].evaluate(functions, **blocks).values()
             if (bad := np.flatnonzero(~np.isfinite(outputs).all(axis=0))).size:
                 one = {key: block[:, bad[0]] if block.ndim == 2 else block for key, block in blocks.items()}
                 return name, (explain_nan(graphs[name], one, functions) or ("", "unknown"))[1]
-            blocks["value"] = _values(period.basis, coefficients, outputs) if name == "transition" else outputs
+            with np.errstate(all="ignore"):
+                blocks["value"] = period.later[[row]](outputs) if name == "transition" else outputs
         expected += chance * (blocks["value"] @ shocks["weight"]).item()
     if "aggregate" in graphs and (
         found := explain_nan(graphs["aggregate"], {**node, "expected": [expected]}, functions)
     ):
         return "aggregate", found[1]
     return None
-
-
-def _values(basis: ValueBasis, coefficients: Floats, y: Floats) -> Floats:
-    with np.errstate(all="ignore"):
-        return basis.evaluate(coefficients, y)[None]
 
 
 def no_choice(period: Period, functions: Functions, x: Floats) -> SolveError:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsolve.approximation.chebyshev import Chebyshev
-from gridsolve.approximation.value_basis import ValueBasis
+from gridsolve.approximation.chebyshev import ChebyshevGrid
+from gridsolve.approximation.grids import Grid
 from gridsolve.arrays import Floats
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.symbolic.graph import Functions, Graph
@@ -35,11 +35,11 @@ class Maxima(NamedTuple):
 
 
 class Maximiser:
-    """Holds a model's kernels. `basis` is any one of its value functions', since their form is all the same."""
+    """Holds a model's kernels. `grid` is any one of its value functions', since their form is all the same."""
 
-    def __init__(self, model: TracedBellman, basis: ValueBasis, functions: Functions) -> None:
+    def __init__(self, model: TracedBellman, grid: Grid, functions: Functions) -> None:
         self.model, self.functions = model, functions
-        self.search = Search(model, basis if isinstance(basis, Chebyshev) else None, functions)
+        self.search = Search(model, grid if isinstance(grid, ChebyshevGrid) else None, functions)
         bounds = model.graphs["controls"](**model.symbols)
         fixed = np.delete(model.expression("inequalities"), binding(model))
         crossed = [low - high > 1e-12 * (abs(low) + abs(high)) for low, high in zip(*bounds.values(), strict=True)]

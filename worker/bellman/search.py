@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from gridsolve.approximation.chebyshev import Chebyshev
+from gridsolve.approximation.chebyshev import ChebyshevGrid
 from gridsolve.arrays import Booleans, Floats
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.symbolic.graph import Functions
@@ -42,7 +42,7 @@ class Found:
 class Search:
     """`blocks` hold the nodes "x" and the "choice"; `ranges` hold the controls' "lower", "upper" and "guess"."""
 
-    def __init__(self, model: TracedBellman, polynomials: Chebyshev | None, functions: Functions) -> None:
+    def __init__(self, model: TracedBellman, polynomials: ChebyshevGrid | None, functions: Functions) -> None:
         self.model, self.polynomials, self.functions = model, polynomials, functions
         self.options = model.meta["options"]
         self.summed = (

@@ -12,7 +12,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gridsolve.approximation.policy import Interpolant, averaged, unpack
+from gridsolve.approximation.grids import Interpolant
+from gridsolve.approximation.policy import averaged, unpack
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack, kron, kronsum, vstack
 
 from gridsolve.approximation.differences import Differences
-from gridsolve.approximation.tensor import Grid
+from gridsolve.approximation.grids import Grid
 from gridsolve.arrays import Floats
 from gridsolve.modelling.states import StateSpace
 from gridsolve.worker.hjb.hamiltonian import Flows, Hamiltonian

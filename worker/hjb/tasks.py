@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridsolve.approximation.tensor import grid_from
+from gridsolve.approximation.grids import grid_from
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record

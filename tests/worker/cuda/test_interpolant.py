@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 
-from gridsolve.approximation.chebyshev import Chebyshev
-from gridsolve.approximation.chebyshev_grid import ChebyshevGrid, ChebyshevInterpolant
+from gridsolve.approximation.chebyshev import ChebyshevGrid, ChebyshevInterpolant
 from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
 from gridsolve.approximation.sparse.basis import NAMES
 from gridsolve.errors import InputError
@@ -59,10 +58,11 @@ def test_a_grid_taller_than_the_usual_stack(gpu):
 
 @pytest.mark.parametrize(("degree", "stretch"), [(0, False), (1, False), (5, False), (5, True)])
 def test_chebyshev_polynomials_agree_with_numpy(gpu, degree, stretch):
-    rng, basis = np.random.default_rng(2), Chebyshev(*BOX.T, degree, stretch)
+    rng, basis = np.random.default_rng(2), ChebyshevGrid(BOX, degree, stretch)
     coefficients, x = rng.normal(size=(basis.terms, 5)), points_in_and_beyond(rng, 200)
-    values, gradients = evaluated(gpu, ChebyshevInterpolant(ChebyshevGrid(basis), coefficients), x, 5, 5, [0, 1, 2])
-    np.testing.assert_allclose(values, basis.evaluate(coefficients.T, x.T).T, rtol=1e-12, atol=1e-12)
+    function = ChebyshevInterpolant(basis, coefficients)
+    values, gradients = evaluated(gpu, function, x, 5, 5, [0, 1, 2])
+    np.testing.assert_allclose(values, function(x), rtol=1e-12, atol=1e-12)
 
     inside = np.all((BOX[:, 0] < x) & (x < BOX[:, 1]), axis=1)
     tensor = np.zeros((degree + 1,) * 3 + (5,))
@@ -73,8 +73,8 @@ def test_chebyshev_polynomials_agree_with_numpy(gpu, degree, stretch):
         expected = chebyshev.chebval3d(*((x[inside] - centre) * scale).T, slope).T
         np.testing.assert_allclose(gradients[inside, :, axis], expected, rtol=1e-11, atol=1e-11)
         step = 1e-6 * np.eye(3)[axis]
-        rise = basis.evaluate(coefficients.T, (x + step).T) - basis.evaluate(coefficients.T, (x - step).T)
-        np.testing.assert_allclose(gradients[:, :, axis], rise.T / 2e-6, rtol=1e-6, atol=1e-6)
+        rise = function(x + step) - function(x - step)
+        np.testing.assert_allclose(gradients[:, :, axis], rise / 2e-6, rtol=1e-6, atol=1e-6)
 
 
 def test_points_that_are_not_finite_or_absent_and_results_that_do_not_fit(gpu):

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gridsolve.approximation.chebyshev import Chebyshev
-from gridsolve.approximation.chebyshev_grid import ChebyshevInterpolant
+from gridsolve.approximation.chebyshev import ChebyshevGrid, ChebyshevInterpolant
 from gridsolve.approximation.sparse import SparseInterpolant
 from gridsolve.approximation.sparse.arguments import require_result, some_dimensions
 from gridsolve.approximation.sparse.tree import Tree
@@ -25,7 +24,7 @@ def _function(cupy: Any, name: str, lanes: int, height: int) -> Launcher:
     return Launcher(cupy, f"#define LANES {lanes}\n#define MAX_HEIGHT {height}\n{text}", name)
 
 
-def _flat_tree(basis: Chebyshev) -> Tree:
+def _flat_tree(basis: ChebyshevGrid) -> Tree:
     """Each polynomial as a subspace of one vertex, which every point reaches."""
     term, used, depths = np.arange(basis.terms), basis.exponents > 0, basis.degree + 1
     slots = (np.arange(basis.dimensions) * depths + basis.exponents)[used]
@@ -43,7 +42,7 @@ class CudaInterpolant:
             grid, coefficients, factors = interpolant.grid, interpolant.surpluses, "sparse_factors"
             tree, frame, self._kind = grid._tree, np.array([grid.box[:, 0], grid._widths]), (grid._tree.kind,)
         else:
-            basis, coefficients, factors = interpolant.basis, interpolant.coefficients, "chebyshev_factors"
+            basis, coefficients, factors = interpolant.grid, interpolant.coefficients, "chebyshev_factors"
             tree, frame, self._kind = _flat_tree(basis), basis.frame, ()
         coefficients = coefficients.reshape(len(coefficients), -1)
         self._cupy, self._depths, self._dimensions = cupy, tree.depths, frame.shape[1]

@@ -1,0 +1,1 @@
+"""Finite differences for HJB models, on a ladder of grids."""
