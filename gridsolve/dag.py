@@ -12,6 +12,7 @@ from gridsolve.master.methods import method_for
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.submit.backend import Detach
 from gridsolve.submit.htcondor import dagman
+from gridsolve.submit.htcondor.dag_round import Round
 from gridsolve.submit.htcondor.options import PoolOptions
 from gridsolve.threads import one_thread
 
@@ -27,7 +28,7 @@ def write_dag(
     run.remember(backend={"name": "htcondor", "options": pool.keywords()})
     anywhere = dagman.write(pool, run.path, [sys.executable, "-m", "gridsolve.dag", ".."])
     ledger = run.read_ledger()
-    ledger.backend, ledger.message = dagman.Round.name, "Its DAG has not started."
+    ledger.backend, ledger.message = Round.name, "Its DAG has not started."
     run.write_ledger(ledger)
     dag = shlex.quote(str(Path(run.name, "run.dag")))
     command = f"condor_submit_dag {dag}" if anywhere else f"(cd {run.quoted} && condor_submit_dag run.dag)"
@@ -39,7 +40,7 @@ def write_dag(
 
 def advance(run: RunDirectory) -> int:
     """Absorb the results that have come, and write the next round. Returns the exit status that DAGMan acts on."""
-    backend = dagman.Round(run.path)
+    backend = Round(run.path)
     try:
         loop.run(run, method_for(run.model), backend, run.max_iterations, display=False)
         status = dagman.SOLVED

@@ -13,7 +13,7 @@ from gridsolve.master.ledger import Ledger
 from gridsolve.master.pace import Pace
 from gridsolve.master.step import Step
 from gridsolve.master.task_queue import TaskQueue, spans
-from gridsolve.submit.backend import MACHINE_FAILURES, Backend, Event, Job
+from gridsolve.submit.backend import MACHINE_FAILURES, PATIENCE, Backend, Event, Job, allowed_seconds
 
 STRIKES = 10
 """A task that has been in this many failed jobs stops the run. A missed deadline counts as `DEADLINE_STRIKES`."""
@@ -21,10 +21,6 @@ STRIKES = 10
 DEADLINE_STRIKES = 3
 EVICTIONS = 3
 """A job that has been evicted this often is split."""
-
-
-PATIENCE = 6 * 3600.0
-"""The seconds that a job may wait for a machine, or run while nothing is known of the cost of tasks."""
 
 
 @dataclass
@@ -222,8 +218,7 @@ class Dispatcher:
             self._backend.submit(copies)
 
     def _deadline(self, flight: Flight, expected: float | None) -> float:
-        """Generous, and four times longer after each miss, since a task may be slow and yet sound."""
         if not flight.running:
             return PATIENCE + 20 * (expected or 0)
-        allowed = PATIENCE if expected is None else 20 * expected + max(600.0, 4 * self._backend.job_seconds)
-        return allowed * 4 ** (int(self._strikes[flight.span.start]) // DEADLINE_STRIKES)
+        misses = int(self._strikes[flight.span.start]) // DEADLINE_STRIKES
+        return allowed_seconds(expected, self._backend.job_seconds, misses)

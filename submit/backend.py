@@ -16,6 +16,9 @@ T = TypeVar("T")
 MACHINE_FAILURES = 3
 """A machine that has failed this many jobs in a row is avoided."""
 
+PATIENCE = 6 * 3600.0
+"""The seconds that a job may wait for a machine, or run while nothing is known of the cost of tasks."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -102,6 +105,11 @@ class Backend(Protocol):
 
     def close(self) -> None:
         """Remove this run's jobs and workers. The back end can then be opened again."""
+
+
+def allowed_seconds(expected: float | None, job_seconds: float, misses: int) -> float:
+    """How long a job may run. Generous, and four times longer after each miss, since a slow task may be sound."""
+    return (PATIENCE if expected is None else 20 * expected + max(600.0, 4 * job_seconds)) * 4**misses
 
 
 def check_workers(workers: object) -> int:

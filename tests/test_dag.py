@@ -1,6 +1,7 @@
 """DAGs of the toy method on the real pool. A round takes DAGMan some ten seconds, so they run side by side."""
 
 import json
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +16,9 @@ from gridsolve.formats.record import Record
 from gridsolve.submit.htcondor import dagman
 
 pytestmark = pytest.mark.pool
+
+SITE = ["_CONDOR_DAGMAN_SUPPRESS_JOB_LOGS=True", "_CONDOR_DAGMAN_ALWAYS_RUN_POST=True"]
+"""Settings of DAGMan that a site may have changed."""
 
 _ROUND = f"""
 import sys; sys.path.insert(0, {str(pool.TESTS)!r})
@@ -67,7 +71,7 @@ def gives_more_memory_after_a_hold(folder):
     lines = {"periodic_hold": "RequestMemory < 2000", "periodic_hold_reason": '"Memory usage is over the request"'}
     toy = Toy(tasks=1, steps=1, sleep=3)
     run = write(toy, folder / "run", submit_lines=lines)
-    start("condor_submit_dag", run.path / "run.dag")
+    start("env", *SITE, "condor_submit_dag", run.path / "run.dag")
     assert ended(run, folder)["state"] == "solved"
     assert json.loads((run.path / "dag" / "pool.json").read_text())["sizes"]["memory"] == 2048
 
@@ -75,7 +79,7 @@ def gives_more_memory_after_a_hold(folder):
 def stops_with_the_reason_and_resumes(folder):
     toy = Toy(tasks=1, steps=1)
     run = write(toy, folder / "run", memory="900GB", patience=2)
-    start("condor_submit_dag", run.path / "run.dag")
+    start("env", *SITE, "condor_submit_dag", run.path / "run.dag")
     status = ended(run, folder)
     assert status["state"] == "failed" and "no machine meets `TARGET.Memory >= RequestMemory`" in status["message"]
     assert toy.solve(run.path, gs.Mock(faults=0)) == toy.answer
@@ -116,3 +120,13 @@ def test_what_dagman_would_refuse_is_refused_before_a_run_is_made(name, given, m
     with pytest.raises(gs.InputError, match=message):
         write_dag(Record(), tmp_path / name, gs.HTCondor(**given))
     assert not (tmp_path / name).exists()
+
+
+def test_a_round_gets_the_variables_that_dagman_drops(tmp_path, monkeypatch):
+    monkeypatch.setenv("GRIDSOLVE_CACHE", "a 'cache' $HOME")
+    monkeypatch.setenv("LD_LIBRARY_PATH", "/a/module/lib")
+    monkeypatch.setenv("A_PASSWORD", "secret")
+    dagman.write(gs.HTCondor(), tmp_path, ["env"])
+    done = subprocess.run(["/bin/sh", "advance.sh"], cwd=tmp_path / "dag", env={}, capture_output=True, text=True)
+    assert {"GRIDSOLVE_CACHE=a 'cache' $HOME", "LD_LIBRARY_PATH=/a/module/lib"} <= set(done.stdout.splitlines())
+    assert "secret" not in done.stdout

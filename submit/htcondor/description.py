@@ -77,6 +77,10 @@ def describe(request: Request, options: PoolOptions, folder: Path, lines: dict[s
     return description
 
 
+def submit_file(description: dict[str, str]) -> bytes:
+    return os.fsencode("".join(f"{key} = {value}\n" for key, value in description.items()) + "queue\n")
+
+
 def resource_lines(sizes: dict[str, int]) -> dict[str, str]:
     return {f"request_{resource}": f"{size}MB" for resource, size in sizes.items()}
 
