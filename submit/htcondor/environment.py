@@ -1,4 +1,4 @@
-"""Packs the running Python for a Linux machine that has nothing installed but `sh`, `tar` and `gzip`.
+"""Which files of the running Python are packed for a Linux machine that has none.
 
 The interpreter and the libraries are packed once, into the user's cache. gridsolve and its compiled kernels change
 more often, and so have a small archive of their own.
@@ -10,7 +10,6 @@ import re
 import subprocess
 import sys
 import sysconfig
-import tarfile
 import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,18 +17,23 @@ from importlib import metadata, util
 from pathlib import Path
 
 from gridsolve.errors import InputError
-
-Contents = dict[str, Path]
-"""Files by their place in an archive."""
+from gridsolve.submit.htcondor import archives
+from gridsolve.submit.htcondor.archives import Contents
 
 _STANDARD = f"{sys.platlibdir}/python{sysconfig.get_python_version()}"
 SITE = f"{_STANDARD}/site-packages"
 
 _NEEDED = ("cloudpickle", "numba", "numpy", "pyarrow", "scipy", "threadpoolctl")
 _UNUSED_FOLDER = re.compile(r"(site|dist)-packages|test|tests|idlelib|tkinter|ensurepip|lib2to3|config-\d.*")
-_UNUSED_FILE = re.compile(r"\.opt-\d\.pyc$|\.(a|pyi|pxd|pyx)$|/pyarrow/(include/|.*flight)|/_tkinter\.")
-_GPU_DRIVER = re.compile(r"lib(cuda\.|nvidia-)")
-_GPU_LIBRARIES = re.compile(r"nvidia[-_](cuda[-_]nvrtc|cuda[-_]runtime|cublas)([-_]cu\d+)?")
+_UNUSED_FILE = re.compile(
+    r"\.opt-\d\.pyc$|\.(a|pyi|pxd|pyx)$|/_tkinter\.|/pyarrow/(include/|.*flight|_s3fs\.|libarrow_s3\.)"
+    r"|/nvidia/.*(\.alt\.so|libcusolverMg\.)"
+)
+# Another package's library might read its own file.
+_STRIPPED = re.compile(r"(lib/libpython|.*/(lib-dynload|llvmlite|numba|numpy|pyarrow|scipy)(\.libs)?/).*\.so[.\d]*")
+# CuPy compiles with NVRTC and the runtime's headers. It solves by cuBLAS, and beyond 256 unknowns by cuSOLVER, which
+# links to cuSPARSE and nvJitLink.
+_GPU_LIBRARIES = re.compile(r"nvidia.(cuda.nvrtc|cuda.runtime|cublas|cusolver|cusparse|nvjitlink)(.cu\d+)?")
 _KEPT_ARCHIVES = 3
 
 
@@ -44,28 +48,31 @@ def pack_python(packages: Iterable[str]) -> Path:
     for name in _with_requirements(wanted):
         contents |= files_of(name)
     folder = cache_folder() / "environments"
-    archive = folder / f"python-{_fingerprint(contents)}.tar.gz"
+    archive = folder / f"python-{_fingerprint(contents)}{archives.ZSTD if archives.decoder() else archives.GZIP}"
     if archive.exists():
         archive.touch()
         return archive
     with suppress(OSError, ValueError):
         print("Packing Python and its libraries for the workers. Later runs use the same archive.", file=sys.stderr)
+    if "loader" not in (libraries := archives.system_libraries(contents)):
+        raise InputError("This Python cannot be packed, since it is not linked to glibc. Use the option `container`.")
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        _write(archive, contents | _bytecode(contents, Path(scratch)) | _system_libraries(contents))
-    for old in sorted(folder.glob("python-*.tar.gz"), key=os.path.getmtime)[:-_KEPT_ARCHIVES]:
+        contents |= _bytecode(contents, Path(scratch)) | libraries
+        archives.write(archive, contents, set(filter(_STRIPPED.fullmatch, contents)))
+    for old in sorted(folder.glob("python-*"), key=os.path.getmtime)[:-_KEPT_ARCHIVES]:
         old.unlink(missing_ok=True)
     return archive
 
 
 def pack_gridsolve(folder: Path, kernels: Path) -> Path:
-    """An archive in `folder` of gridsolve, with Numba's caches, and of the models' compiled `kernels`."""
-    contents = _tree(kernels, "cache")
+    """An archive in `folder` of gridsolve with Numba's caches, the models' compiled `kernels`, and the decoder."""
+    contents = _tree(kernels, "cache") | archives.decoder()
     # An editable install keeps these apart.
     for name in ("gridsolve", "gridsolve.master", "gridsolve.models", "gridsolve.submit", "gridsolve.worker"):
         contents |= _importable(name)
-    archive = folder / f"gridsolve-{_fingerprint(contents)}.tar.gz"
-    _write(archive, contents)
+    archive = folder / f"gridsolve-{_fingerprint(contents)}{archives.GZIP}"
+    archives.write(archive, contents)
     return archive
 
 
@@ -82,7 +89,7 @@ def files_of(name: str) -> Contents:
             root = Path(str(distribution.locate_file("")))
             contents: Contents = {}
             # NVIDIA's packages share one folder, which may hold gigabytes that no worker needs.
-            tops = {"/".join(file.parts[: 1 + (file.parts[0] == "nvidia")]) for file in distribution.files}
+            tops = {str(file) if file.parts[0] == "nvidia" else file.parts[0] for file in distribution.files}
             for top in tops - {"..", "__pycache__"}:
                 contents |= _tree(root / top, f"{SITE}/{top}")
             return contents
@@ -102,16 +109,17 @@ def _importable(name: str) -> Contents:
 def _with_requirements(names: list[str]) -> set[str]:
     from packaging.requirements import Requirement
 
-    found: set[str] = set()
-    waiting = [owner for name in names for owner in _owners(name)]
+    found: set[tuple[str, str]] = set()
+    waiting = [(owner, "") for name in names for owner in _owners(name)]
     while waiting:
-        if (name := waiting.pop()) not in found and name != "gridsolve":
-            found.add(name)
+        name, extra = waiting.pop()
+        if (name, extra) not in found and name != "gridsolve":
+            found.add((name, extra))
             with suppress(metadata.PackageNotFoundError):
                 for requirement in map(Requirement, metadata.requires(name) or ()):
-                    if not requirement.marker or requirement.marker.evaluate({"extra": ""}):
-                        waiting.append(requirement.name)
-    return found
+                    if not requirement.marker or requirement.marker.evaluate({"extra": extra}):
+                        waiting += [(requirement.name, wanted) for wanted in ("", *requirement.extras)]
+    return {name for name, _ in found}
 
 
 def _owners(name: str) -> list[str]:
@@ -145,22 +153,6 @@ def _bytecode(contents: Contents, scratch: Path) -> Contents:
     return compiled
 
 
-def _system_libraries(contents: Contents) -> Contents:
-    """What the binaries link to. The C library and its loader go too: a worker's may be older, or round otherwise."""
-    binaries = [str(path) for name, path in contents.items() if re.search(r"^bin/|\.so[.\d]*$", name)]
-    listing = subprocess.run(["ldd", *binaries], capture_output=True, text=True, errors="surrogateescape").stdout
-    packed = {os.path.realpath(path) for path in binaries}
-    libraries = {
-        f"lib/{name}": Path(path)
-        for name, path in set(re.findall(r"^\t([^/\s]+) => (/.*) \(0x", listing, re.M))
-        if os.path.realpath(path) not in packed and not _GPU_DRIVER.match(name)
-    }
-    loader = re.search(r"^\t(?:\S+ => )?(/\S*/ld[-\w]*\.so[.\d]*) \(0x", listing, re.M)
-    if loader is None:
-        raise InputError("This Python cannot be packed, since it is not linked to glibc. Use the option `container`.")
-    return libraries | {"loader": Path(loader[1])}
-
-
 def _fingerprint(contents: Contents) -> str:
     """Changes with any file but bytecode, which appears as modules are used."""
     hashed = hashlib.sha256()
@@ -169,15 +161,3 @@ def _fingerprint(contents: Contents) -> str:
             status = contents[name].stat()
             hashed.update(repr((name, status.st_size, status.st_mtime_ns)).encode())
     return hashed.hexdigest()[:16]
-
-
-def _write(archive: Path, contents: Contents) -> None:
-    partial = archive.with_name(f".{archive.name}.{os.getpid()}.partial")
-    try:
-        with tarfile.open(partial, "w:gz", compresslevel=2, dereference=True) as tar:
-            for name in sorted(contents):
-                with suppress(FileNotFoundError):  # Another process may be replacing a cached file.
-                    tar.add(contents[name], name)
-        partial.replace(archive)
-    finally:
-        partial.unlink(missing_ok=True)

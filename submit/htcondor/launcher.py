@@ -7,13 +7,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gridsolve.errors import InputError
 from gridsolve.formats.files import write_file
 from gridsolve.submit.backend import Job
-from gridsolve.submit.htcondor import environment
+from gridsolve.submit.htcondor import archives, environment
 from gridsolve.submit.htcondor.options import PoolOptions
 
 LAUNCHER = "launch.sh"
@@ -24,18 +26,18 @@ _START = f"""\
 # Usage: sh {LAUNCHER} DEVICE MODULE ARGUMENTS...
 export GRIDSOLVE_DEVICE="$1"
 shift
+# CuPy cannot be imported unless it can make its cache folder, and a job may have no home.
+[ -w "$HOME" ] || export CUPY_CACHE_DIR="${{CUPY_CACHE_DIR:-$PWD/cupy}}"
 """
 
-_UNPACK = """\
-mkdir env || exit
-for archive in {archives}; do
-    tar -xzof "$archive" -C env && rm "$archive" || exit
-done
-export PYTHONHOME="$PWD/env" PYTHONPATH="$PWD/env/{site}" PYTHONUTF8=1 GRIDSOLVE_CACHE="$PWD/env/cache"
-exec env/loader --library-path "$PWD/env/lib${{LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}}" env/bin/python -s -m "$@"
+# CuPy looks for NVIDIA's libraries in the site folders. Debian's Python counts ours as one only if it is the user's.
+_RUN_PACKED = f"""\
+export PYTHONHOME="$PWD/env" PYTHONUSERBASE="$PWD/env" PYTHONPATH="$PWD/env/{environment.SITE}"
+export PYTHONUTF8=1 GRIDSOLVE_CACHE="$PWD/env/cache"
+exec env/loader --library-path "$PWD/env/lib${{LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}}" env/bin/python -m "$@"
 """
 
-_ARCHIVE = re.compile(r"(?:python|gridsolve)-[0-9a-f]+\.tar\.gz")
+_ARCHIVE = re.compile(r"(?:python|gridsolve)-[0-9a-f]+\.tar\.\w+")
 
 
 def check(options: PoolOptions) -> None:
@@ -48,21 +50,22 @@ def check(options: PoolOptions) -> None:
 
 def prepare(options: PoolOptions, folder: Path, job: Job) -> tuple[Path, ...]:
     """Put in `folder` the files that `job` and the rest of its run need, and return them."""
-    archives: tuple[Path, ...] = ()
+    packed: tuple[Path, ...] = ()
     if options.python or options.container:
         script = f'exec {shlex.quote(options.python or "python3")} -m "$@"\n'
     else:
-        archives = _archives_in_use(folder) or _pack(options, folder, job)
-        script = _UNPACK.format(archives=" ".join(path.name for path in archives), site=environment.SITE)
+        packed = _archives_in_use(folder) or _pack(options, folder, job)
+        unpack = "".join(archives.unpack_line(path.name, "env") for path in packed)
+        script = f"mkdir env || exit\n{unpack}{_RUN_PACKED}"
     write_file(folder / LAUNCHER, (_START + script).encode(), durable=False)
     # A job brings an empty result, since a missing one would put it on hold and hide the real error.
     write_file(folder / RESULT, b"", durable=False)
-    return (folder / LAUNCHER, folder / RESULT, *archives)
+    return (folder / LAUNCHER, folder / RESULT, *packed)
 
 
 def clear(folder: Path) -> None:
     """Delete the files of jobs that have all left."""
-    for path in (folder / LAUNCHER, folder / RESULT, *folder.glob("*.tar.gz"), *folder.glob("*.err")):
+    for path in (folder / LAUNCHER, folder / RESULT, *folder.glob("*.tar.*"), *folder.glob("*.err")):
         with suppress(OSError):
             path.unlink()
 
@@ -70,31 +73,39 @@ def clear(folder: Path) -> None:
 def _archives_in_use(folder: Path) -> tuple[Path, ...]:
     """Those of an earlier master, or an earlier round of a DAG."""
     with suppress(FileNotFoundError):
-        archives = tuple(folder / name for name in _ARCHIVE.findall((folder / LAUNCHER).read_text()))
-        if all(path.exists() for path in archives):
-            return archives
+        packed = tuple(folder / name for name in dict.fromkeys(_ARCHIVE.findall((folder / LAUNCHER).read_text())))
+        if all(path.exists() for path in packed):
+            return packed
     return ()
 
 
 def _pack(options: PoolOptions, folder: Path, job: Job) -> tuple[Path, ...]:
+    gpu = environment.gpu_packages() if job.device == "cuda" else []
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         kernels = Path(scratch, "cache")
-        _rehearse(job, Path(scratch, RESULT), kernels)
+        with _rehearsal(job, Path(scratch, RESULT), kernels):
+            cached = environment.pack_python([*options.packages, *gpu])
         own = environment.pack_gridsolve(folder, kernels)
-    cached = environment.pack_python([*options.packages, *(environment.gpu_packages() if job.device == "cuda" else [])])
     python = folder / cached.name
     python.unlink(missing_ok=True)
     try:
         python.hardlink_to(cached)
     except OSError:
         shutil.copyfile(cached, python)
-    return python, own
+    return own, python
 
 
-def _rehearse(job: Job, result: Path, kernels: Path) -> None:
-    """Begin the job here, so that its kernels are compiled once and not on every worker of this CPU type."""
+@contextmanager
+def _rehearsal(job: Job, result: Path, kernels: Path) -> Iterator[None]:
+    """Begin the job here meanwhile, so that its kernels are compiled once and not on every worker of this CPU type."""
     inputs = job.inputs[0].parent if job.inputs else result.parent
     command = [sys.executable, "-m", "gridsolve.worker", str(job.bundle), str(result), "--inputs", str(inputs)]
     variables = os.environ | {"GRIDSOLVE_CACHE": str(kernels), "GRIDSOLVE_DEVICE": "cpu"}
-    with suppress(subprocess.TimeoutExpired):
-        subprocess.run(command, env=variables, capture_output=True, timeout=REHEARSAL_SECONDS, cwd=result.parent)
+    quiet, deadline = subprocess.DEVNULL, time.monotonic() + REHEARSAL_SECONDS
+    with subprocess.Popen(command, env=variables, stdout=quiet, stderr=quiet, cwd=result.parent) as worker:
+        try:
+            yield
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(deadline - time.monotonic())
+        finally:
+            worker.kill()
