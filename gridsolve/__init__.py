@@ -90,8 +90,17 @@ def __getattr__(name: str) -> Any:
     if name == "models":
         return import_module("gridsolve.models")
     if name not in _HOMES:
-        raise AttributeError(f"module 'gridsolve' has no attribute {name!r}")
+        hint = "" if name.startswith("_") else f". {_hint(name)}"
+        raise AttributeError(f"module 'gridsolve' has no attribute {name!r}{hint}")
     return getattr(import_module(f"gridsolve.{_HOMES[name]}"), name)
+
+
+def _hint(name: str) -> str:
+    from gridsolve.errors import did_you_mean
+
+    if name in ("exp", "log", "sqrt", "abs", "sum", "clip"):
+        return f"A model uses NumPy's own functions, such as np.{name}."
+    return did_you_mean(name, __all__)
 
 
 def __dir__() -> list[str]:

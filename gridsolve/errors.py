@@ -35,7 +35,7 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
 def closest(name: str, known: Iterable[str], cutoff: float = 0.8) -> str | None:
     """The one of the `known` names that `name` may be a misspelling of."""
     by_lower_case = {word.lower(): word for word in known}
-    close = difflib.get_close_matches(name.lower(), by_lower_case, 1, cutoff)
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, 1, cutoff)
     return by_lower_case[close[0]] if close else None
 
 

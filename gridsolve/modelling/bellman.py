@@ -8,12 +8,13 @@ import numpy as np
 
 from gridsolve.errors import InputError
 from gridsolve.modelling import bounds, declarations
-from gridsolve.modelling.layout import Layout, require_distinct
+from gridsolve.modelling.layout import RESERVED, Layout, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Argument, Form, parameter_count
 from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.tracer import Tracer
+from gridsolve.modelling.unused import check_methods
 from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.graph import Graph
 
@@ -21,6 +22,7 @@ _OPTIONAL = (
     *("shocks", "choices", "controls", "reward", "transition", "discount", "equalities", "inequalities"),
     *("terminal", "guess", "probabilities", "continuation", "aggregate"),
 )
+_FOREIGN = {"constraints": "Use `equalities` or `inequalities`."}
 
 
 class Bellman(Model):
@@ -104,13 +106,9 @@ class Bellman(Model):
         self._require_positive("horizon", "starts")
 
     def _trace(self, tracer: Tracer) -> dict[str, Any]:
-        tracer.check_methods(("states",), _OPTIONAL)
+        check_methods(self, ("states",), _OPTIONAL, _FOREIGN)
         if not tracer.defines("reward") and not tracer.defines("aggregate") and not tracer.defines("terminal"):
             raise InputError(f"{type(self).__name__} needs a method `reward`.")
-        if tracer.defines("constraints") and not (tracer.defines("equalities") or tracer.defines("inequalities")):
-            raise InputError(
-                "The model has a method `constraints` that nothing calls. Use `equalities` or `inequalities`."
-            )
         return _BellmanTracer(self, tracer).model_data()
 
 
@@ -143,7 +141,7 @@ class _BellmanTracer:
         policy = controls + self.choices
         if not policy.size:
             raise InputError("The model has nothing to choose. Give it a method `controls` or `choices`.")
-        require_distinct(self.space.layout, policy, Layout.of({"t": (), "value": ()}))
+        require_distinct(self.space.layout, policy, reserved=(*RESERVED, "value"))
         require_distinct(self.shocks.layout, self.space.markov)
         s, u = self.s, {"u": controls, "choice": self.choices}
         shock = {"e": self.shocks.layout, "z_next": self.space.markov}
@@ -178,6 +176,7 @@ class _BellmanTracer:
             self.tracer.block("t", [self.model.horizon], np.array([[self.model.horizon]], float))
         graphs["terminal"] = Graph.of(**outputs("terminal", "number", s))
         self._check_discount(graphs)
+        self.tracer.note_unread({"e": self.shocks.layout, **u}, graphs.values())
         return {
             "spaces": [space.to_json() for space in self.spaces],
             "policy": policy.to_json(),
@@ -211,7 +210,8 @@ class _BellmanTracer:
             if chain.matrix is None:
                 if name not in given:
                     raise InputError(
-                        f"`{name}` needs a `transition` matrix, or an entry in the method `probabilities`."
+                        f"`{name}` needs a `transition` matrix, as in gs.Markov({name}=[...], transition=[[...]]), "
+                        "or an entry in the method `probabilities`."
                     )
                 if np.size(given[name]) != len(chain):
                     raise InputError(

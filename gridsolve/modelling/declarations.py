@@ -2,13 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, whole_number
 from gridsolve.modelling.layout import Layout
+
+
+class Declaration:
+    """States or shocks, whose variables are named by keywords."""
+
+    _example: ClassVar[str]
+    _layout: Layout
+
+    def __new__(cls, *unnamed: Any, **named: Any) -> Self:
+        if unnamed:
+            raise InputError(f"gs.{cls.__name__} takes each argument by name, as in {cls._example}.")
+        if isinstance(named.get("size"), tuple | list | np.ndarray):
+            raise InputError("`size` is the length of a vector. Give the variable another name.")
+        return super().__new__(cls)
+
+    def __repr__(self) -> str:
+        return f"gs.{type(self).__name__}({', '.join(f'{name}=...' for name in self._layout.names)})"
 
 
 def numbers(values: Any, what: str) -> Floats:
@@ -29,13 +46,16 @@ def copies(size: int | None) -> int:
     return math.prod(_shape(size))
 
 
-def pairs(variables: Mapping[str, Any], size: int | None, form: str) -> tuple[Layout, Floats, Floats]:
+def pairs(variables: Mapping[str, Any], size: int | None, form: str, example: str) -> tuple[Layout, Floats, Floats]:
     """Variables that are each given as a pair of numbers or vectors, such as (lower, upper)."""
     shapes, firsts, seconds = {}, [np.empty(0)], [np.empty(0)]
     for name, pair in variables.items():
         listed = isinstance(pair, list) and any(np.ndim(entry) for entry in pair)
         if listed or not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
-            raise InputError(f"Give `{name}` as one pair {form}. For a vector, add size=, or pair two arrays.")
+            raise InputError(
+                f"`{name}` names a variable, so give it one pair {form}, as in {example}. "
+                "For a vector, add size=, or pair two arrays."
+            )
         first, second = (numbers(entry, f"The {form} of `{name}`") for entry in pair)
         try:
             shapes[name] = np.broadcast_shapes(first.shape, second.shape, _shape(size))
@@ -46,14 +66,14 @@ def pairs(variables: Mapping[str, Any], size: int | None, form: str) -> tuple[La
     return Layout.of(shapes), np.concatenate(firsts), np.concatenate(seconds)
 
 
-def outcomes(variables: Mapping[str, Any], size: int | None, owner: str) -> tuple[Layout, Floats]:
+def outcomes(variables: Mapping[str, Any], size: int | None, example: str) -> tuple[Layout, Floats]:
     """Variables that take their listed values together: the layout, and one row of values per outcome."""
     arrays = {name: numbers(values, f"The values of `{name}`") for name, values in variables.items()}
     lengths = {len(array) if array.ndim else 0 for array in arrays.values()}
     if len(lengths) != 1 or 0 in lengths:
-        raise InputError(f"{owner} needs lists of values of one length, as in {owner}(z=[0.9, 1.1], ...).")
+        raise InputError(f"Give each variable a list of values, all of one length, as in {example}.")
     if size is not None and (len(arrays) > 1 or any(array.ndim > 1 for array in arrays.values())):
-        raise InputError(f"With size=, {owner} takes one variable with a flat list of values.")
+        raise InputError("With size=, give one variable with a flat list of values.")
     shapes = {name: _shape(size) or array.shape[1:] for name, array in arrays.items()}
     return Layout.of(shapes), np.column_stack(list(arrays.values()))
 

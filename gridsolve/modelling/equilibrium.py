@@ -7,19 +7,21 @@ import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import bounds
-from gridsolve.modelling.layout import Layout, UnknownVariable, Variables, require_distinct
+from gridsolve.modelling.layout import RESERVED, Layout, UnknownVariable, Variables, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Argument, parameter_count
 from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.steady_state import steady_state
 from gridsolve.modelling.tracer import Tracer
+from gridsolve.modelling.unused import check_methods
 from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.expression import ancestry, depends
 from gridsolve.symbolic.graph import Graph
 
 _REQUIRED = ("states", "controls", "transition", "expectations", "equations")
 _OPTIONAL = ("shocks", "guess", "terminal", "outputs", "errors", "indicator", "measured_on")
+_FOREIGN = {"choices": "Only a gs.Bellman model has discrete choices."}
 
 
 class Equilibrium(Model):
@@ -107,9 +109,11 @@ class Equilibrium(Model):
             )
 
     def _trace(self, tracer: Tracer) -> dict[str, Any]:
-        tracer.check_methods(_REQUIRED, _OPTIONAL)
+        check_methods(self, _REQUIRED, _OPTIONAL, _FOREIGN)
         if self.horizon is not None and not tracer.defines("terminal"):
             raise InputError(f"With a `horizon`, {type(self).__name__} needs a method `terminal`: the policy after it.")
+        if self.horizon is None and tracer.defines("terminal"):
+            tracer.notes.append("With no `horizon`, `terminal` has no effect. The first policy is `guess`.")
         return _EquilibriumTracer(self, tracer).model_data()
 
 
@@ -144,7 +148,7 @@ class _EquilibriumTracer:
         arguments = self.s, u, {"E": expected}
         self._equations(controls, arguments)
         policy = controls + self._outputs(controls, guessed, arguments)
-        require_distinct(self.space.layout, policy, Layout.of({"t": ()}))
+        require_distinct(self.space.layout, policy, reserved=RESERVED)
         if self.tracer.defines("errors"):
             errors = self.tracer.outputs("errors", "equations", *arguments)
             self.graphs["errors"] = Graph.of(errors=list(errors.values()))
@@ -153,6 +157,7 @@ class _EquilibriumTracer:
             self.graphs["indicator"] = Graph.of(**self.tracer.outputs("indicator", "number", {"surplus": policy}))
         if self.model.horizon is not None:
             self._terminal(controls + guessed)
+        self.tracer.note_unread({"e": self.shocks.layout}, self.graphs.values())
         if (measured_on := self.model.measured_on()) not in ("path", "uniform"):
             raise InputError(f'`measured_on` must return "path" or "uniform", not {measured_on!r}.')
         return {

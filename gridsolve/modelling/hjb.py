@@ -7,16 +7,20 @@ import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling import bounds
-from gridsolve.modelling.layout import Layout, require_distinct
-from gridsolve.modelling.model import Model
-from gridsolve.modelling.settings import default_of
+from gridsolve.modelling.layout import RESERVED, Layout, require_distinct
+from gridsolve.modelling.model import Model, no_effect
 from gridsolve.modelling.signature import parameter_count
 from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.tracer import Tracer
+from gridsolve.modelling.unused import check_methods
 from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.graph import Graph
 
 _OPTIONAL = ("controls", "policy", "volatility", "discount", "boundary", "guess")
+_FOREIGN = {
+    "shocks": "In continuous time, risk is a `volatility`, or a gs.Markov with `rates`.",
+    "choices": "In an HJB model, make a discrete choice a control, and pick its value in `policy` with gs.where.",
+}
 _ADAPTIVE = ("max_level", "max_points", "refine_by", "combine")
 _COMBINATIONS = ("or", "and", "sum")
 DEEPEST_LEVEL = 26
@@ -57,6 +61,7 @@ class HJB(Model):
     """The longest step of a simulation, whose periods are one unit of time. The solution does not depend on it."""
 
     _kind: ClassVar[str] = "hjb"
+    _approximations: ClassVar[dict[str, tuple[str, ...]]] = {"sparse": ("threshold", *_ADAPTIVE), "full": ("points",)}
     _unused: ClassVar[tuple[str, ...]] = ("degree", "stretch", "basis", "batch")
 
     def states(self) -> Any:
@@ -103,34 +108,25 @@ class HJB(Model):
         return {}
 
     def _check(self) -> None:
-        if self.approximation not in ("sparse", "full"):
-            raise InputError(f"An HJB model's approximation is sparse or full, not {self.approximation!r}.")
-        self._refuse(self._unused, "on an HJB model, which is solved by finite differences")
-        if self.approximation == "full":
-            self._refuse(("threshold", *_ADAPTIVE), "on a full grid", "approximation=sparse")
-        else:
-            self._refuse(("points",), "on a sparse grid", "approximation=full")
-        if self.threshold is None and self.max_points is None:
-            self._refuse(_ADAPTIVE, "on a regular grid", "a `threshold`")
-        self._require_positive("level", "threshold", "max_level", "max_points", "tolerance", "max_iterations")
-        self._require_positive("time_step")
-        if self.max_level is not None and self.max_level < self.level:
-            raise InputError(f"max_level={self.max_level} is below level={self.level}, where refinement starts.")
+        for name in self._unused:
+            if getattr(self, name) != getattr(HJB, name):
+                raise InputError(f"`{name}` has no effect on an HJB model, which has finite differences. Leave it out.")
+        super()._check()
+        self._require_positive("max_points", "time_step")
         if (self.max_level or 0) > DEEPEST_LEVEL:
             raise InputError(f"max_level={self.max_level} is too fine for differences. The most is {DEEPEST_LEVEL}.")
         if self.combine not in _COMBINATIONS:
             raise InputError(f"`combine` cannot be {self.combine!r}. {did_you_mean(self.combine, _COMBINATIONS)}")
 
-    def _refuse(self, names: tuple[str, ...], where: str, fix: str = "") -> None:
-        """A default of the user's own class may lie unused, if another setting could bring it into use."""
-        for name in names:
-            if not np.array_equal(getattr(self, name), default_of(type(self) if fix else HJB, name)):
-                raise InputError(
-                    f"`{name}` has no effect {where}. Leave it out{f', or also set {fix}' if fix else ''}."
-                )
+    def _refines(self) -> bool:
+        return self.threshold is not None or self.max_points is not None
+
+    def _idle(self) -> dict[str, str]:
+        idle = {name: no_effect(name, "a regular grid", "a `threshold`") for name in _ADAPTIVE if not self._refines()}
+        return idle | super()._idle()
 
     def _trace(self, tracer: Tracer) -> dict[str, Any]:
-        tracer.check_methods(("states", "reward", "drift"), _OPTIONAL)
+        check_methods(self, ("states", "reward", "drift"), _OPTIONAL, _FOREIGN)
         space = _space(self)
         tracer.block("x", (space.lower + space.upper) / 2)
         tracer.block("z", space.values(space.discrete_count // 2), markov_cases([space]))
@@ -138,7 +134,7 @@ class HJB(Model):
         tracer.block("d2v", -np.ones(space.dimensions))
         s, states = {"x": space.continuous, "z": space.markov}, space.continuous
         controls, graphs = self._controls(tracer, s)
-        require_distinct(space.layout, controls, Layout.of({"t": (), "value": ()}))
+        require_distinct(space.layout, controls, reserved=(*RESERVED, "value"))
         u = {"u": controls}
         graphs["reward"] = Graph.of(**tracer.outputs("reward", "number", s, u))
         graphs["discount"] = Graph.of(**tracer.outputs("discount", "number", s))

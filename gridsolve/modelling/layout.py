@@ -93,12 +93,18 @@ class Layout:
         return Layout(tuple((name, length) for name, length in stored))
 
 
-def require_distinct(*layouts: Layout) -> None:
-    """Refuses a name or a column that occurs twice among `layouts`."""
-    sum(layouts, Layout())
+RESERVED = ("t", "path", "outside_box", "extrapolate", "along")
+"""The columns of a solution's tables, and the keywords of its methods, that stand beside a model's variables."""
 
 
-class UnknownVariable(AttributeError):
+def require_distinct(*layouts: Layout, reserved: Iterable[str] = ()) -> None:
+    """Refuses a name or a column that occurs twice among `layouts`, or is `reserved`."""
+    names = sum(layouts, Layout()).names
+    if taken := [name for name in reserved if name in names]:
+        raise InputError(f"A variable cannot be called `{taken[0]}`, since a solution uses that name. Rename it.")
+
+
+class UnknownVariable(InputError, AttributeError):
     """A model's method asked `s`, `u` or `shock` for a name that it does not hold."""
 
 
@@ -109,9 +115,17 @@ class Variables:
         self.__dict__.update(values)
 
     def __getattr__(self, name: str) -> Any:
-        raise UnknownVariable(f"There is no variable `{name}` here. {did_you_mean(name, self.__dict__)}")
+        if name == "t":
+            hint = "`s.t` is the period only in a model with a `horizon`."
+        elif self.__dict__:
+            hint = did_you_mean(name, self.__dict__)
+        else:
+            hint = "The model declares none of this sort. Is a method, or its `return`, missing?"
+        raise UnknownVariable(f"There is no variable `{name}` here. {hint}")
 
     def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise InputError(f"Variables go by name, as in `s.k`, not by position. These are {', '.join(vars(self))}.")
         return getattr(self, name)
 
     def __repr__(self) -> str:

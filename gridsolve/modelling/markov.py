@@ -44,7 +44,7 @@ class Chain:
         return Chain(values, matrix, stored["continuous"])
 
 
-class Markov:
+class Markov(declarations.Declaration):
     """A discrete state, as in `Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])`.
 
     Row i of `transition` holds the probabilities of what follows value i. Several names move together, and
@@ -52,8 +52,10 @@ class Markov:
     intensity of a jump from i to j. Give neither if a Bellman model's `probabilities` method decides.
     """
 
+    _example = "gs.Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])"
+
     def __init__(self, *, transition: Any = None, rates: Any = None, size: int | None = None, **values: Any) -> None:
-        self._layout, table = declarations.outcomes(values, size, "Markov")
+        self._layout, table = declarations.outcomes(values, size, self._example)
         name = self._layout.names[0]
         if len(np.unique(table, axis=0)) < len(table):
             raise InputError(

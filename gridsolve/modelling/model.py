@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from gridsolve.modelling.tracer import Tracer
 
 _PLAIN = (Real, str, tuple, list, dict, np.ndarray, type(None))
-_ONLY_FOR = {"chebyshev": ("degree", "stretch"), "sparse": ("level", "threshold", "max_level", "basis")}
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
@@ -58,6 +57,12 @@ class Model:
     """The most nodes in one task. By default it follows from the work at a node."""
 
     _kind: ClassVar[str]
+    _approximations: ClassVar[dict[str, tuple[str, ...]]] = {
+        "chebyshev": ("degree", "stretch"),
+        "sparse": ("level", "threshold", "max_level", "basis"),
+    }
+    """The kind's approximations, each with the settings that it alone reads."""
+
     _unused: ClassVar[tuple[str, ...]] = ()
     """The settings above that mean nothing to a kind."""
 
@@ -101,20 +106,28 @@ class Model:
 
     def _check(self) -> None:
         """Refuses numerical settings that make no sense. A kind with more of them extends this."""
-        if self.approximation not in _ONLY_FOR:
-            raise InputError(
-                f"There is no approximation {self.approximation!r}. {did_you_mean(self.approximation, _ONLY_FOR)}"
-            )
-        for owner, names in _ONLY_FOR.items():
-            for name in names:
-                if owner != self.approximation and getattr(self, name) != default_of(type(self), name):
-                    raise InputError(
-                        f"`{name}` has no effect on the {self.approximation} approximation. "
-                        f"Leave it out, or also set approximation={owner}."
-                    )
+        if self.approximation not in self._approximations:
+            hint = did_you_mean(self.approximation, self._approximations)
+            raise InputError(f"{type(self).__name__} has no approximation {self.approximation!r}. {hint}")
+        for name, why in self._idle().items():
+            # A default of the user's own class may lie idle, since another setting could bring it into use.
+            if name in vars(self) and not np.array_equal(getattr(self, name), default_of(type(self), name)):
+                raise InputError(why)
         self._require_positive("degree", "level", "threshold", "max_level", "tolerance", "max_iterations", "batch")
-        if self.threshold is not None and self.max_level is not None and self.max_level < self.level:
+        if self._refines() and self.max_level is not None and self.max_level < self.level:
             raise InputError(f"max_level={self.max_level} is below level={self.level}, where refinement starts.")
+
+    def _refines(self) -> bool:
+        return self.threshold is not None
+
+    def _idle(self) -> dict[str, str]:
+        """The numerical settings that the others leave without effect, each with a message that says so."""
+        return {
+            name: no_effect(name, f"the {self.approximation} approximation", f"approximation={owner}")
+            for owner, names in self._approximations.items()
+            for name in names
+            if owner != self.approximation
+        }
 
     def _require_positive(self, *names: str) -> None:
         for name in names:
@@ -124,6 +137,10 @@ class Model:
     def _trace(self, tracer: "Tracer") -> dict[str, Any]:
         """The model as data for JSON. Every kind gives "spaces", a list of state spaces, and "policy", a layout."""
         raise InputError("A model must derive from gs.Bellman, gs.Equilibrium or gs.HJB.")
+
+
+def no_effect(name: str, where: str, fix: str) -> str:
+    return f"`{name}` has no effect on {where}. Leave it out, or also set {fix}."
 
 
 def computed_settings(kind: type[Model]) -> list[str]:

@@ -11,9 +11,14 @@ import numpy as np
 from gridsolve.errors import InputError
 
 
+def owner_of(kind: type, name: str) -> type:
+    """The class that gives a setting its default."""
+    return next(cls for cls in kind.__mro__ if name in vars(cls) or name in inspect.get_annotations(cls))
+
+
 def default_of(kind: Any, name: str) -> Any:
     """The default as Python would look it up, or MISSING. A field alone knows of no mixin and no later assignment."""
-    owner = next(cls for cls in kind.__mro__ if name in vars(cls) or name in inspect.get_annotations(cls))
+    owner = owner_of(kind, name)
     if name in vars(owner):
         return vars(owner)[name]
     field = getattr(owner, "__dataclass_fields__", kind.__dataclass_fields__)[name]

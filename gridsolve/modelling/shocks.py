@@ -17,14 +17,16 @@ _RULES = ("gauss-hermite", "monomial", "monomial-5")
 _MOST_POINTS = 10**7
 
 
-class Discrete:
+class Discrete(declarations.Declaration):
     """A shock with listed values, as in `Discrete(eps=[-0.01, 0, 0.01], probabilities=[0.25, 0.5, 0.25])`.
 
     Several names are drawn together, and `size=n` makes a vector of n independent copies.
     """
 
+    _example = "gs.Discrete(e=[-0.1, 0.1], probabilities=[0.5, 0.5])"
+
     def __init__(self, *, probabilities: Any, size: int | None = None, **values: Any) -> None:
-        self._layout, table = declarations.outcomes(values, size, "Discrete")
+        self._layout, table = declarations.outcomes(values, size, self._example)
         what = f"The probabilities of `{self._layout.names[0]}`"
         chances = declarations.numbers(probabilities, what)
         if chances.shape != (len(table),):
@@ -36,13 +38,15 @@ class Discrete:
         self._factors = [factor] * declarations.copies(size)
 
 
-class Normal:
+class Normal(declarations.Declaration):
     """Normal shocks by (mean, standard deviation), as in `Normal(e=(0, 0.1))`.
 
     A shock is a vector if these are arrays, or with `size=n`. `correlation` is one number for all pairs, or a
     matrix. For n entries in all, the `rule` "gauss-hermite" has points^n points, "monomial" has 2n and is exact to
     degree 3, and "monomial-5" has 2n² + 1 and is exact to degree 5.
     """
+
+    _example = "gs.Normal(e=(0, 0.1), points=5)"
 
     def __init__(
         self,
@@ -53,9 +57,9 @@ class Normal:
         size: int | None = None,
         **moments: Any,
     ) -> None:
-        self._layout, mean, deviation = declarations.pairs(moments, size, "(mean, standard deviation)")
+        self._layout, mean, deviation = declarations.pairs(moments, size, "(mean, standard deviation)", self._example)
         if not moments:
-            raise InputError("Normal needs a shock, as in Normal(e=(0, 0.1)).")
+            raise InputError(f"gs.Normal needs a shock, as in {self._example}.")
         if deviation.min() < 0:
             raise InputError(f"The standard deviation of `{self._layout.columns[deviation.argmin()]}` is negative.")
         if rule not in _RULES:

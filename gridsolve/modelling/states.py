@@ -18,14 +18,16 @@ ROUNDING = 1e-9
 """How far beyond a face of the box, as a share of its width, a point still counts as inside."""
 
 
-class Box:
+class Box(declarations.Declaration):
     """Continuous states with their ranges, as in `Box(k=(0.05, 0.5))`.
 
     A state is a vector if its bounds are arrays, or with `size=n`.
     """
 
+    _example = "gs.Box(k=(0.05, 0.5))"
+
     def __init__(self, *, size: int | None = None, **ranges: Any) -> None:
-        self._layout, self._lower, self._upper = declarations.pairs(ranges, size, "(lower, upper)")
+        self._layout, self._lower, self._upper = declarations.pairs(ranges, size, "(lower, upper)", self._example)
         for column, lower, upper in zip(self._layout.columns, self._lower, self._upper, strict=True):
             if lower >= upper:
                 fix = "Swap them." if lower > upper else "Widen the range, or make it a setting."

@@ -3,23 +3,24 @@
 import dataclasses
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.errors import GridsolveError, InputError, closest
+from gridsolve.errors import GridsolveError, InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling import shipping, untraced
+from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.signature import Argument, Form, Signature
-from gridsolve.modelling.unused import is_users, mentioned, unused_notes
+from gridsolve.modelling.unused import defines, unused_notes
 from gridsolve.modelling.user_code import blamed, failing_line, running_line
 from gridsolve.symbolic.cases import merged
 from gridsolve.symbolic.expression import Untraceable, Watch, ancestry, call, watch
 from gridsolve.symbolic.graph import Graph
-from gridsolve.symbolic.traced import symbols, vector
+from gridsolve.symbolic.traced import Misuse, symbols, vector
 
 _MOST_CASES = 1000
 
@@ -72,29 +73,15 @@ class Tracer:
         return self.symbols[name]
 
     def defines(self, name: str) -> bool:
-        """Whether the user's class has this method, beside any default of its kind."""
-        owner = next((cls for cls in type(self.model).__mro__ if name in vars(cls)), None)
-        return owner is not None and is_users(owner)
+        return defines(self.model, name)
 
-    def check_methods(self, required: tuple[str, ...], optional: tuple[str, ...]) -> None:
-        """A misspelt optional method would be passed over in silence, so a near miss that nothing uses is refused."""
-        own = {
-            name: member
-            for cls in reversed(type(self.model).__mro__)
-            for name, member in vars(cls).items()
-            if self.defines(name)
-            and not name.startswith("__")
-            and callable(getattr(member, "func", getattr(member, "fget", member)))
-        }
-        used = mentioned(own.values())
-        missing = [name for name in (*required, *optional) if not self.defines(name)]
-        for name in own.keys() - used - {*required, *optional}:
-            if close := closest(name, missing):
-                raise InputError(
-                    f"{type(self.model).__name__} has a method `{name}` that nothing calls. Did you mean `{close}`?"
-                )
-        if absent := [name for name in required if name in missing]:
-            raise InputError(f"{type(self.model).__name__} needs a method `{absent[0]}`.")
+    def note_unread(self, blocks: Mapping[str, Layout], graphs: Iterable[Graph]) -> None:
+        """Notes the variables of these blocks that none of the graphs reads."""
+        read = {data for graph in graphs for op, _, data in graph.instructions if op == "input"}
+        for block, layout in blocks.items():
+            for name, entries in layout.split(np.arange(layout.size)).items():
+                if np.size(entries) and not any((block, entry) in read for entry in np.ravel(entries)):
+                    self.notes.append(f"Nothing in the model depends on `{name}`.")
 
     def at_samples(self, values: Any) -> Floats:
         """Expressions of the declared blocks, as numbers."""
@@ -129,6 +116,8 @@ class Tracer:
                 returned = signature.call(getattr(self.model, signature.name), blocks)
             finally:
                 watch.reset(token)
+        except Misuse as error:
+            raise InputError(f"{error}\n  in {failing_line(error)}") from None
         except (Untraceable, Exception) as error:
             refusal = watching.refusal or Untraceable(f"on variables it raises {type(error).__name__}: {error}")
             refusal.add_note(failing_line(error))

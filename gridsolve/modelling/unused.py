@@ -1,15 +1,16 @@
 """Finds what a model defines and nothing uses. A misspelt method or setting would be passed over in silence."""
 
-import contextlib
 import dataclasses
 import inspect
-import sys
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from gridsolve.errors import InputError, closest
-from gridsolve.modelling.model import Model
-from gridsolve.modelling.user_code import LIBRARIES
+from gridsolve.modelling.mentions import mentioned
+from gridsolve.modelling.model import Model, no_effect
+from gridsolve.modelling.settings import default_of, owner_of
 
 _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "eval"}
 """With any of these, code may read a setting without naming it."""
@@ -22,61 +23,51 @@ def is_users(cls: type) -> bool:
     return not cls.__module__.startswith("gridsolve.modelling.")
 
 
-def mentioned(members: Iterable[Any]) -> set[str]:
-    """The attributes and globals that these methods name, themselves or in the user's functions that they call."""
-    names: set[str] = set()
-    seen: set[int] = set()
-    waiting = list(members)
-    while waiting:
-        member = waiting.pop()
-        if id(member) in seen:
-            continue
-        seen.add(id(member))
-        if inspect.isclass(member):
-            waiting += vars(member).values()
-        elif inspect.isfunction(member):
-            names |= _names(member.__code__)
-            waiting += (value for value in _reached(member) if _is_helper(value, str(member.__module__)))
-        elif member is not None and not inspect.ismodule(member):
-            wrapped = (getattr(member, name, None) for name in ("func", "fget", "__wrapped__"))
-            waiting += filter(inspect.isfunction, wrapped)
-    return names
+def defines(model: Model, name: str) -> bool:
+    """Whether the user's class has this method, beside any default of its kind."""
+    owner = next((cls for cls in type(model).__mro__ if name in vars(cls)), None)
+    return owner is not None and is_users(owner)
 
 
-def _reached(function: Any) -> list[Any]:
-    """What a function names among its globals, in the modules there, and in the scopes around it."""
-    names = _names(function.__code__)
-    reached = [function.__globals__.get(name) for name in names]
-    reached += [vars(module).get(name) for module in filter(inspect.ismodule, reached) for name in names]
-    for cell in function.__closure__ or ():
-        with contextlib.suppress(ValueError):  # a cell may be empty
-            reached.append(cell.cell_contents)
-    return reached
+def check_methods(
+    model: Model, required: tuple[str, ...], optional: tuple[str, ...], foreign: Mapping[str, str]
+) -> None:
+    """Refuses a method that is missing or misspelt, or one of the `foreign` that nothing calls, with its fix."""
+    title = type(model).__name__
+    own = {
+        name: member
+        for cls in reversed(type(model).__mro__)
+        for name, member in vars(cls).items()
+        if defines(model, name)
+        and not name.startswith("__")
+        and callable(getattr(member, "func", getattr(member, "fget", member)))
+    }
+    known = (*required, *optional)
+    missing = [name for name in known if not defines(model, name)]
+    for name in sorted(own.keys() - mentioned(own.values()) - set(known)):
+        if fix := f"Did you mean `{close}`?" if (close := closest(name, missing)) else foreign.get(name):
+            raise InputError(f"{title} has a method `{name}` that nothing calls. {fix}")
+    for name in known:
+        if name in required and name in missing:
+            raise InputError(f"{title} needs a method `{name}`.")
+        if not callable(getattr(model, name)):
+            arguments = ", ".join(inspect.signature(getattr(_kind_of(model), name)).parameters)
+            raise InputError(f"`{name}` must be a method that returns its value: def {name}({arguments}).")
 
 
-def _is_helper(value: Any, caller: str) -> bool:
-    """Whether this is a function or class of the user's, and not of a library."""
-    if not callable(value) or (inspect.isclass(value) and issubclass(value, Model)):
-        return False
-    module = str(getattr(value, "__module__", ""))
-    file = getattr(sys.modules.get(module), "__file__", None) or ""
-    return module == caller or not (module.startswith("gridsolve.") or file.startswith(LIBRARIES))
-
-
-def _names(code: Any) -> set[str]:
-    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if inspect.iscode(inner)))
+def _kind_of(model: Model) -> type[Model]:
+    return next(cls for cls in type(model).__mro__ if issubclass(cls, Model) and not is_users(cls))
 
 
 def unused_notes(model: Model) -> list[str]:
     """Notes on the settings that no method reads, and on the methods of a state `s` that none calls."""
-    classes = [cls for cls in type(model).__mro__ if cls is not object]
-    kind = next(cls for cls in classes if issubclass(cls, Model) and not is_users(cls))
+    classes, kind = type(model).__mro__[:-1], _kind_of(model)
     members = [item for cls in filter(is_users, classes) for item in vars(cls).items() if item[0] not in _GENERATED]
     used = mentioned(member for _, member in members)
+    notes = _idle_notes(model, kind)
     if used & _INDIRECT:
-        return []
+        return notes
     used |= mentioned([getattr(kind, "discount", None)]) | set(dir(kind))
-    notes = []
     unread = [field.name for field in dataclasses.fields(model) if field.name not in used]
     _refuse_near_misses(model, kind, unread)
     if unread := [name for name in unread if not isinstance(getattr(model, name), str)]:  # text may label a case
@@ -88,6 +79,21 @@ def unused_notes(model: Model) -> list[str]:
         ours = ", ".join(name for name, member in vars(kind).items() if _takes_state(member))
         notes.append(f"Nothing calls `{'`, `'.join(uncalled)}`. The methods of a gs.{kind.__name__} include {ours}.")
     return notes
+
+
+def _idle_notes(model: Model, kind: type[Model]) -> list[str]:
+    """On the numerical settings that the user's class gives, and that its own approximation does not read."""
+    cls, idle = type(model), model._idle()
+    if model.approximation != default_of(cls, "approximation"):
+        return []
+    if not model._refines():
+        idle.setdefault("max_level", no_effect("max_level", "a regular grid", "a `threshold`"))
+    return [
+        why
+        for name, why in idle.items()
+        if not np.array_equal(getattr(model, name), default_of(kind, name))
+        and not owner_of(cls, name).__module__.startswith("gridsolve.models.")
+    ]
 
 
 def _takes_state(member: Any) -> bool:

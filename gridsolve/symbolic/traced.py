@@ -12,6 +12,10 @@ from gridsolve.symbolic.expression import Expr, Untraceable, apply
 from gridsolve.symbolic.operations import NUMERIC
 
 
+class Misuse(Exception):
+    """NumPy allows the call, but its result cannot be what the model means."""
+
+
 class Traced(np.ndarray):
     """An array whose entries are expressions or floats."""
 
@@ -173,7 +177,13 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
 
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
-    return lambda a, axis=None, **options: dispatch_ufunc(ufunc, "reduce", (a,), {"axis": axis, **options})
+    def reduce(a: Any, axis: Any = None, **options: Any) -> Any:
+        if axis is not None and type(a) is Expr and ufunc in (np.maximum, np.minimum):
+            name = ufunc.__name__
+            raise Misuse(f"The second argument of np.{name[:3]} is an axis. For two values, use np.{name}(a, b).")
+        return dispatch_ufunc(ufunc, "reduce", (a,), {"axis": axis, **options})
+
+    return reduce
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {

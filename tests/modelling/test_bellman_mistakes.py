@@ -58,6 +58,17 @@ BAD_INPUT = [
     (changed(controls=lambda self, s: {"c": 1}), r"as \(lower, upper\)"),
     (changed(equalities=lambda self, s, u: u.c >= 1), "return a - b"),
     (changed(inequalites=lambda self, s, u: u.c), "Did you mean `inequalities`"),
+    (with_shock(lambda: gs.Normal(0, 0.1)), r"by name, as in gs\.Normal\(e="),
+    (with_shock(lambda: gs.Normal(mean=0, std=0.1)), r"`mean` names a variable.* as in gs\.Normal\(e="),
+    (with_shock(lambda: {"e": gs.Normal(e=(0, 1))}), r"not \{'e': gs\.Normal\(e=\.\.\.\)"),
+    (with_states(lambda: gs.Box(size=(1, 2))), "Give the variable another name"),
+    (changed(choices=lambda self: {"outside_box": [0, 1]}), "cannot be called `outside_box`"),
+    (changed(shocks=gs.Normal(e=(0, 1))), r"must be a method .*def shocks\(self\)"),
+    (changed(reward=lambda self, s, u: u.c * s.t), r"^There is no variable `t`.*with a `horizon`"),
+    (changed(reward=lambda self, s, u: u.c * s[0]), "not by position. These are k, z"),
+    (changed(reward=lambda self, s, u: gs.log(u.c)), r"such as np\.log"),
+    (changed(reward=lambda self, s, u: np.max(u.c - 0.1, 0)), r"(?s)use np\.maximum\(a, b\).*line \d+"),
+    (changed(transition=lambda self, s, u, shock: {"k": s.k, "z": s.z}), "moves by its own probabilities"),
     (changed(constraints=lambda self, s, u: u.c), "`constraints` that nothing calls"),
 ]
 

@@ -24,8 +24,8 @@ def changed(**methods):
     [
         ({"degree": 3}, "`degree` has no effect on an HJB model"),
         ({"basis": "cubic"}, "`basis` has no effect on an HJB model"),
-        ({"approximation": "chebyshev"}, "sparse or full"),
-        ({"approximation": "full", "threshold": 0.1}, "`threshold` has no effect on a full grid"),
+        ({"approximation": "chebyshev"}, "choices are sparse, full"),
+        ({"approximation": "full", "threshold": 0.1}, "`threshold` has no effect on the full approximation"),
         ({"points": 50}, "also set approximation=full"),
         ({"approximation": "full", "points": [5, 5, 5]}, "or a list of 2"),
         ({"approximation": "full", "points": 10.5}, "whole number"),

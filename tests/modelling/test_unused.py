@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pytest
+from economies import Euler
 
 import gridsolve as gs
 from gridsolve.modelling.tracer import trace
@@ -41,6 +42,33 @@ def test_a_method_under_another_name_is_named():
     [note] = trace(Mine(), {}).meta["notes"]
     assert note.startswith("Nothing calls `diffusion`. ")
     assert "volatility" in note
+
+
+@pytest.mark.parametrize(
+    ("kind", "members", "note"),
+    [
+        (BrockMirman, {"threshold": 0.01}, "`threshold` has no effect on the chebyshev approximation"),
+        (BrockMirman, {"approximation": "sparse", "max_level": 9}, "`max_level` has no effect on a regular grid"),
+        (Euler, {"degree": 4}, "also set approximation=chebyshev"),
+        (Huggett, {"points": 500}, "also set approximation=full"),
+        (BrockMirman, {"shocks": lambda self: gs.Normal(e=(0, 1), size=2)}, "Nothing in the model depends on `e`"),
+        (BrockMirman, {"choices": lambda self: {"work": [0, 1]}}, "Nothing in the model depends on `work`"),
+        (Euler, {"shocks": lambda self: gs.Normal(e=(0, 1))}, "Nothing in the model depends on `e`"),
+        (Euler, {"terminal": lambda self, s: {"c": 1}}, "`terminal` has no effect"),
+    ],
+)
+def test_what_the_class_gives_in_vain_is_named(kind, members, note):
+    [found] = trace(type("Mine", (kind,), members)(), {}).meta["notes"]
+    assert note in found
+
+
+def test_the_settings_of_an_approximation_that_the_caller_left_are_not_named():
+    assert trace(type("Mine", (BrockMirman,), {"degree": 5})(approximation="sparse"), {}).meta["notes"] == []
+
+
+def test_an_hjb_model_has_no_shocks():
+    with pytest.raises(gs.InputError, match=r"`shocks` that nothing calls.*`volatility`"):
+        gs.solve(type("Mine", (Huggett,), {"shocks": lambda self: gs.Normal(e=(0, 1))}))
 
 
 def test_an_hjb_model_has_no_horizon():
