@@ -10,10 +10,10 @@ import gridsolve as gs
 class BrockMirman(gs.Bellman):
     """Stochastic growth with log utility and full depreciation, which has a closed form."""
 
-    alpha: float = 0.36
-    beta: float = 0.95
+    alpha: float = 0.36  # capital's share
+    beta: float = 0.95  # discount factor
     degree: int = 24
-    level: int = 8
+    level: int = 8  # with approximation=sparse
 
     def states(self) -> Any:
         return gs.Box(k=(0.05, 0.5)), gs.Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])

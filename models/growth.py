@@ -11,12 +11,12 @@ class Growth(gs.Bellman):
     """Stochastic growth with several sectors, elastic labour and adjustment costs."""
 
     sectors: int = 4
-    beta: float = 0.8
-    delta: float = 0.025
-    zeta: float = 0.5
-    psi: float = 0.36
-    gamma: float = 2.0
-    eta: float = 1.0
+    beta: float = 0.8  # discount factor
+    delta: float = 0.025  # depreciation
+    zeta: float = 0.5  # cost of adjusting capital
+    psi: float = 0.36  # capital's share
+    gamma: float = 2.0  # risk aversion
+    eta: float = 1.0  # inverse of the Frisch elasticity
     horizon: int | None = 3
     degree: int = 6
 
@@ -39,6 +39,7 @@ class Growth(gs.Bellman):
         return gs.Discrete(eps=[-0.01, 0, 0.01], probabilities=[0.25, 0.5, 0.25], size=self.sectors)
 
     def controls(self, s: Any) -> dict[str, Any]:
+        """Consumption, labour, and the investment that keeps capital in the box whatever the shock."""
         kept = (1 - self.delta) * s.k
         positive = (np.zeros(self.sectors), None)
         return {"c": positive, "l": positive, "inv": (0.21 - kept, 2.99 - kept)}
@@ -47,10 +48,9 @@ class Growth(gs.Bellman):
         return {"c": np.mean(s.theta * self.A * s.k**self.psi), "l": 1, "inv": self.delta * s.k}
 
     def utility(self, c: Any, l: Any) -> Any:
-        consumption = (
-            np.log(c / self.A) if self.gamma == 1 else ((c / self.A) ** (1 - self.gamma) - 1) / (1 - self.gamma)
-        )
-        return np.sum(consumption - (1 - self.psi) * (l ** (1 + self.eta) - 1) / (1 + self.eta))
+        c = c / self.A
+        pleasure = np.log(c) if self.gamma == 1 else (c ** (1 - self.gamma) - 1) / (1 - self.gamma)
+        return np.sum(pleasure - (1 - self.psi) * (l ** (1 + self.eta) - 1) / (1 + self.eta))
 
     def reward(self, s: Any, u: Any) -> Any:
         return self.utility(u.c, u.l)

@@ -10,9 +10,9 @@ import gridsolve as gs
 class Huggett(gs.HJB):
     """Saving in one asset against income risk, with a borrowing limit, at a given interest rate."""
 
-    rho: float = 0.05
-    r: float = 0.03
-    gamma: float = 2.0
+    rho: float = 0.05  # discount rate
+    r: float = 0.03  # interest rate
+    gamma: float = 2.0  # risk aversion
     level: int = 10
 
     def states(self) -> Any:

@@ -8,16 +8,20 @@ import gridsolve as gs
 
 
 class IRBC(gs.Equilibrium):
-    """Countries that share one good, with adjustment costs and, if asked, irreversible investment."""
+    """Countries that share one good, with adjustment costs and, if asked, irreversible investment.
+
+    The controls are next period's capital `kp`, the multiplier `lam` on the world's resources and, if investment is
+    irreversible, each country's multiplier `mu` on that constraint.
+    """
 
     countries: int = 2
-    irreversible: bool = False
-    beta: float = 0.99
-    alpha: float = 0.36
-    delta: float = 0.01
-    sigma: float = 0.01
-    rho: float = 0.95
-    phi: float = 0.5
+    irreversible: bool = False  # whether investment must be 0 or more
+    beta: float = 0.99  # discount factor
+    alpha: float = 0.36  # capital's share
+    delta: float = 0.01  # depreciation
+    sigma: float = 0.01  # standard deviation of each shock
+    rho: float = 0.95  # persistence of log productivity z
+    phi: float = 0.5  # cost of adjusting capital
     level: int = 3
 
     def __post_init__(self) -> None:
@@ -56,11 +60,13 @@ class IRBC(gs.Equilibrium):
 
     def equations(self, s: Any, u: Any, E: Any) -> dict[str, Any]:
         loss = self.cost(s, u) - self.beta * E.payoff  # of investing more: above 0 only where kp is at its bound
-        consumption = self.A * u.lam ** -np.linspace(0.25, 1, self.countries)
+        elasticities = np.linspace(0.25, 1, self.countries)  # of substitution over time
+        consumption = self.A * u.lam**-elasticities
         resources = np.sum(self.production(s, u) + (1 - self.delta) * s.k - u.kp - consumption)
         return {"kp": loss, "lam": resources} | ({"mu": u.mu - loss} if self.irreversible else {})
 
     def cost(self, s: Any, u: Any) -> Any:
+        """Of one more unit of capital, in utility."""
         return u.lam * (1 + self.phi * (u.kp / s.k - 1))
 
     def production(self, s: Any, u: Any) -> Any:
@@ -68,6 +74,7 @@ class IRBC(gs.Equilibrium):
         return np.exp(s.z) * self.A * s.k**self.alpha - self.phi / 2 * s.k * (u.kp / s.k - 1) ** 2
 
     def errors(self, s: Any, u: Any, E: Any) -> dict[str, Any]:
+        """Each Euler equation and the resource constraint, free of units."""
         euler = self.beta * E.payoff / self.cost(s, u) - 1
         if self.irreversible:
             shortfall = 1 - u.kp / ((1 - self.delta) * s.k)

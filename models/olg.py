@@ -18,31 +18,40 @@ def two_states(name: str, low: float, high: float, stays: float) -> gs.Markov:
 
 
 class OLG(gs.Equilibrium):
-    """Overlapping generations with shocks to productivity, depreciation and taxes, which pay for pensions."""
+    """Overlapping generations with shocks to productivity, depreciation and taxes, which pay for pensions.
 
-    generations: int = 60
-    beta: float = 0.98
-    gamma: float = 2.0
-    alpha: float = 0.36
+    The states `a` are the assets of each age but the youngest. The policy has the savings `s` and the value `v` of
+    each age but the oldest.
+    """
+
+    generations: int = 60  # the periods of an adult life of 60 years
+    beta: float = 0.98  # discount factor, for a year
+    gamma: float = 2.0  # risk aversion
+    alpha: float = 0.36  # capital's share
     level: int = 2
     tolerance: float = 1e-6
 
     def __post_init__(self) -> None:
-        if self.generations <= self.workers:
+        if self.generations <= self.working:
             raise gs.InputError(f"With generations={self.generations}, nobody retires. Raise it.")
 
     @property
     def years(self) -> float:
-        """In a period."""
+        """The length of a period."""
         return 60 / self.generations
 
     @property
-    def workers(self) -> int:
+    def working(self) -> int:
+        """How many generations work. The older ones are retired."""
         return math.ceil(0.75 * self.generations)
 
     def chains(self) -> tuple[gs.Markov, ...]:
-        taxes = two_states("tax_l", 0.11, 0.13, 0.9), two_states("tax_c", 0.13, 0.17, 0.9)
-        return two_states("zeta", 0.98, 1.02, 0.8), two_states("dep", 0.07, 0.09, 0.5), *taxes
+        return (
+            two_states("zeta", 0.98, 1.02, stays=0.8),  # productivity
+            two_states("dep", 0.07, 0.09, stays=0.5),  # depreciation in a year
+            two_states("tax_l", 0.11, 0.13, stays=0.9),  # on labour income
+            two_states("tax_c", 0.13, 0.17, stays=0.9),  # on capital income
+        )
 
     def taxes(self, s: Any) -> tuple[Any, Any]:
         return s.tax_l, s.tax_c
@@ -50,7 +59,7 @@ class OLG(gs.Equilibrium):
     @cached_property
     def steady(self) -> Any:
         """At the mean shocks. The search starts from savings that grow until retirement, and then run down."""
-        A, W = self.generations, self.workers
+        A, W = self.generations, self.working
         a = np.interp(np.arange(1, A), [0, W, A], [0, self.years * W**0.6 * (1 - W / A), 0])
         return self.steady_state(a=a, s=a, v=0 * a, zeta=1, dep=0.08, tax_l=0.12, tax_c=0.15)
 
@@ -64,14 +73,14 @@ class OLG(gs.Equilibrium):
 
     def budget(self, s: Any) -> tuple[Any, Any]:
         """The return on savings after tax, and each age's cash in hand."""
-        (tax_l, tax_c), retired = self.taxes(s), self.generations - self.workers
+        (tax_l, tax_c), retired = self.taxes(s), self.generations - self.working
         K = np.sum(s.a)
-        Y = self.years * s.zeta * K**self.alpha * self.workers ** (1 - self.alpha)
+        Y = self.years * s.zeta * K**self.alpha * self.working ** (1 - self.alpha)
         r = self.alpha * Y / K - (1 - (1 - s.dep) ** self.years)
-        wage = (1 - tax_l) * (1 - self.alpha) * Y / self.workers
+        wage = (1 - tax_l) * (1 - self.alpha) * Y / self.working
         pension = (tax_l * (1 - self.alpha) * Y + tax_c * r * K) / retired
         R = 1 + (1 - tax_c) * r
-        return R, R * np.append(0, s.a) + np.array([wage] * self.workers + [pension] * retired)
+        return R, R * np.append(0, s.a) + np.array([wage] * self.working + [pension] * retired)
 
     def consumption(self, s: Any, u: Any) -> Any:
         return self.budget(s)[1] - np.append(u.s, 0)
@@ -114,7 +123,7 @@ class OLGAnalytic(OLG):
     gamma: float = 1.0
 
     @property
-    def workers(self) -> int:
+    def working(self) -> int:
         return 1
 
     def chains(self) -> tuple[gs.Markov, ...]:

@@ -11,12 +11,12 @@ class Portfolio(gs.Bellman):
     """Stocks and a bond, with a cost on each trade. `x` holds the shares of wealth in each stock before trading."""
 
     stocks: int = 6
-    gamma: float = 4.0
-    tau: float = 0.002
-    mu: float | list[float] = 0.07
-    sigma: float | list[float] = 0.25
-    correlation: float | list[list[float]] = 0.0
-    quadrature: int = 5
+    gamma: float = 4.0  # risk aversion
+    tau: float = 0.002  # cost of a trade, as a share of its size
+    mu: float | list[float] = 0.07  # log of the mean return, for all stocks or for each
+    sigma: float | list[float] = 0.25  # standard deviation of the log return
+    correlation: float | list[list[float]] = 0.0  # for all pairs, or a matrix
+    quadrature: int = 5  # Gauss-Hermite points for each stock
     horizon: int | None = 6
     degree: int = 4
 
@@ -37,6 +37,7 @@ class Portfolio(gs.Bellman):
         return {"buy": np.maximum(trade, 0) + 0.01, "sell": np.maximum(-trade, 0) + 0.01}
 
     def holdings(self, s: Any, u: Any) -> tuple[Any, Any]:
+        """Of each stock and of the bond, after trading."""
         held = s.x + u.buy - u.sell
         return held, 1 - np.sum(held + self.tau * (u.buy + u.sell))
 
@@ -55,7 +56,9 @@ class Portfolio(gs.Bellman):
         return {"x": stocks * (1 / wealth)}
 
     def continuation(self, s: Any, u: Any, shock: Any, value: Any) -> Any:
-        return self.payoff(s, u, shock)[1] ** (1 - self.gamma) * value
+        """The value of wealth W is W^(1 - gamma) times that of wealth 1, so W need not be a state."""
+        _, wealth = self.payoff(s, u, shock)
+        return wealth ** (1 - self.gamma) * value
 
     def discount(self, s: Any, u: Any) -> float:
         return 1.0

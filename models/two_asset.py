@@ -10,12 +10,12 @@ import gridsolve as gs
 class TwoAsset(gs.HJB):
     """A liquid asset b, and an illiquid one a that pays more but is costly to deposit in or to draw on."""
 
-    rho: float = 0.06
-    gamma: float = 2.0
-    ra: float = 0.04
-    chi0: float = 0.07
-    chi1: float = 3.0
-    w: float = 4.0
+    rho: float = 0.06  # discount rate
+    gamma: float = 2.0  # risk aversion
+    ra: float = 0.04  # return on a
+    chi0: float = 0.07  # linear cost of a deposit
+    chi1: float = 3.0  # quadratic cost of a deposit
+    w: float = 4.0  # wage
     level: int = 8
 
     def states(self) -> Any:
@@ -25,6 +25,7 @@ class TwoAsset(gs.HJB):
         return {"c": (0, None), "d": (None, None)}
 
     def income(self, s: Any) -> Any:
+        """Wages, and interest of 3% on liquid savings or 12% on debt."""
         return self.w * np.mean(s.z) + gs.where(s.b < 0, 0.12, 0.03) * s.b
 
     def cost(self, d: Any, a: Any) -> Any:
@@ -52,8 +53,8 @@ class TwoAsset6D(TwoAsset):
     """The two-asset model, with productivity the mean of four independent diffusions."""
 
     w: float = 5.0
-    theta: float = 0.3
-    sigma: float = 0.1414
+    theta: float = 0.3  # speed at which productivity returns to 1
+    sigma: float = 0.1414  # its volatility
     level: int = 4
 
     def states(self) -> Any:
@@ -70,9 +71,9 @@ class Housing(TwoAsset):
     """The two-asset model with housing h, a second illiquid asset that pays in utility. Productivity diffuses."""
 
     chi0: float = 0.08
-    rh: float = 0.0003
-    theta: float = 0.3
-    sigma: float = 0.1414
+    rh: float = 0.0003  # utility of a unit of housing
+    theta: float = 0.3  # speed at which productivity returns to 1
+    sigma: float = 0.1414  # its volatility
     level: int = 5
 
     def states(self) -> Any:
