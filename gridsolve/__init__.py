@@ -104,4 +104,4 @@ def _hint(name: str) -> str:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "models"]
