@@ -5,7 +5,7 @@ import queue
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Literal, Protocol, TypeVar, runtime_checkable
 
@@ -44,6 +44,10 @@ class Job:
     """Machines that keep failing this run's jobs."""
 
     device: str = "cpu"
+
+    @property
+    def inputs_folder(self) -> Path:
+        return (self.inputs[0] if self.inputs else self.bundle).parent
 
 
 @dataclass(frozen=True)
@@ -110,12 +114,6 @@ class Backend(Protocol):
 def allowed_seconds(expected: float | None, job_seconds: float, misses: int) -> float:
     """How long a job may run. Generous, and four times longer after each miss, since a slow task may be sound."""
     return (PATIENCE if expected is None else 20 * expected + max(600.0, 4 * job_seconds)) * 4**misses
-
-
-def check_workers(workers: object) -> int:
-    if isinstance(workers, bool) or not isinstance(workers, Integral) or int(workers) < 1:
-        raise InputError(f"`workers` must be a whole number of 1 or more, not {workers!r}.")
-    return int(workers)
 
 
 def check_seconds(name: str, seconds: float) -> float:

@@ -7,8 +7,8 @@ from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 
-from gridsolve.errors import InputError, did_you_mean
-from gridsolve.submit.backend import Backend, check_workers
+from gridsolve.errors import InputError, did_you_mean, whole_number
+from gridsolve.submit.backend import Backend
 
 # Each takes `workers` and its own options as keywords.
 _BACKENDS = {
@@ -21,7 +21,7 @@ _BACKENDS = {
 
 def resolve(backend: str | Backend | Executor = "local", workers: int | None = None, **options: Any) -> Backend:
     if workers is not None:
-        options["workers"] = check_workers(workers)
+        options["workers"] = whole_number("workers", workers)
     if isinstance(backend, str):
         if backend not in _BACKENDS:
             raise InputError(f"There is no back end `{backend}`. {did_you_mean(backend, _BACKENDS)}")
@@ -42,8 +42,7 @@ def resolve(backend: str | Backend | Executor = "local", workers: int | None = N
 
 def _build(name: str, make: Callable[..., Backend], options: dict[str, Any]) -> Backend:
     known = inspect.signature(make).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
-        for option in options:
-            if option not in known:
-                raise InputError(f"The back end `{name}` has no option `{option}`. {did_you_mean(option, known)}")
+    for option in options:
+        if option not in known:
+            raise InputError(f"The back end `{name}` has no option `{option}`. {did_you_mean(option, known)}")
     return make(**options)

@@ -7,9 +7,9 @@ from collections.abc import Collection, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future
 from pathlib import Path
 
-from gridsolve.errors import SolveError
+from gridsolve.errors import SolveError, whole_number
 from gridsolve.formats.files import write_file
-from gridsolve.submit.backend import Event, Job, check_seconds, check_workers, drain
+from gridsolve.submit.backend import Event, Job, check_seconds, drain
 from gridsolve.submit.local import available_cores
 from gridsolve.worker.job import run_sent
 
@@ -20,7 +20,7 @@ class OnExecutor:
     name = "executor"
 
     def __init__(self, executor: Executor, workers: int | None = None, job_seconds: float = 5.0) -> None:
-        self._executor, self._workers = executor, None if workers is None else check_workers(workers)
+        self._executor, self._workers = executor, None if workers is None else whole_number("workers", workers)
         self.job_seconds = check_seconds("job_seconds", job_seconds)
         self._futures: dict[Future[bytes | None], Job] = {}
         self._done: queue.SimpleQueue[Future[bytes | None]] = queue.SimpleQueue()

@@ -12,7 +12,8 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from gridsolve.submit.backend import Event, Job, check_workers, drain
+from gridsolve.errors import whole_number
+from gridsolve.submit.backend import Event, Job, drain
 from gridsolve.threads import ONE_THREAD
 from gridsolve.worker.job import run_job
 
@@ -33,7 +34,7 @@ class Local:
     job_seconds = 1.0
 
     def __init__(self, workers: int | None = None) -> None:
-        self.workers = check_workers(available_cores() if workers is None else workers)
+        self.workers = whole_number("workers", available_cores() if workers is None else workers)
         self._changed = threading.Condition()
         self._reset()
 
@@ -185,7 +186,7 @@ class Local:
 
 
 def _paths(job: Job) -> tuple[Path, Path, Path]:
-    return job.bundle, job.result, job.inputs[0].parent if job.inputs else job.bundle.parent
+    return job.bundle, job.result, job.inputs_folder
 
 
 def _fate(process: "subprocess.Popen[bytes]") -> str:

@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.formats.bundle import Bundle, Result, input_path
 from gridsolve.formats.files import write_file
-from gridsolve.submit.backend import Event, Job, check_seconds, check_workers
+from gridsolve.submit.backend import Event, Job, check_seconds
 from gridsolve.worker.job import run_bundle
 
 FAULTS = ("evict", "hold", "delay", "hang", "remove", "lose", "duplicate", "corrupt", "outage", "unmatched")
@@ -64,16 +64,16 @@ class Mock:
         task_seconds: float = 60.0,
         job_seconds: float = 300.0,
     ) -> None:
-        self.workers = check_workers(workers)
+        self.workers = whole_number("workers", workers)
         self.job_seconds = check_seconds("job_seconds", job_seconds)
         self.injected: Counter[str] = Counter()
         self._task_seconds = check_seconds("task_seconds", task_seconds)
         self._chances = _check_faults(faults)
-        if not isinstance(black_holes, int) or not 0 <= black_holes <= self.workers:
+        if (black_holes := whole_number("black_holes", black_holes, 0)) > self.workers:
             raise InputError(f"`black_holes` must be a whole number from 0 to `workers`, not {black_holes!r}.")
         self._machines = [f"machine-{number}" for number in range(self.workers)]
         self._black_holes = set(self._machines[:black_holes])
-        self._random = random.Random(str(seed))
+        self._random = random.Random(str(whole_number("seed", seed, 0)))
         self._order = itertools.count()
         self._clock = 0.0
         self._empty()
@@ -204,7 +204,7 @@ class Mock:
         self._offer(entry.job.name)
 
     def _work(self, job: Job) -> Result:
-        return run_bundle(job.bundle.read_bytes, lambda digest: input_path(job.inputs[0].parent, digest).read_bytes())
+        return run_bundle(job.bundle.read_bytes, lambda digest: input_path(job.inputs_folder, digest).read_bytes())
 
     def _finish(self, entry: _Entry, seconds: NDArray[np.float64]) -> None:
         result = self._work(entry.job)
@@ -245,6 +245,6 @@ def _check_faults(faults: float | Mapping[str, float]) -> dict[str, float]:
     for fault, chance in chances.items():
         if fault not in FAULTS:
             raise InputError(f"The mock has no fault `{fault}`. {did_you_mean(str(fault), FAULTS)}")
-        if not isinstance(chance, Real) or not 0 <= chance <= 1:
+        if isinstance(chance, bool) or not isinstance(chance, Real) or not 0 <= chance <= 1:
             raise InputError(f"The chance of a fault must be from 0 to 1, not {chance!r}.")
     return chances

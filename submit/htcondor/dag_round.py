@@ -14,7 +14,7 @@ from gridsolve.submit.htcondor import holds, launcher, schedd
 from gridsolve.submit.htcondor.dagman import FOLDER, Memory
 from gridsolve.submit.htcondor.description import describe, last_words, request_for, resource_lines, submit_file
 from gridsolve.submit.htcondor.event_log import EventLog
-from gridsolve.submit.htcondor.options import PoolOptions
+from gridsolve.submit.htcondor.options import PoolOptions, wants_gpu
 
 STALLED_ROUNDS = 5
 
@@ -133,7 +133,7 @@ class Round:
             lines = resource_lines(memory.sizes) | {"log": "round.log", "periodic_remove": leave}
             allowed = allowed_seconds(job.seconds, options.job_seconds, memory.stalled_rounds)
             lines["allowed_job_duration"] = f"{allowed:.0f}"
-            request = request_for(job, files, options.wants_gpu(job.device, number % self.workers))
+            request = request_for(job, files, wants_gpu(options, job.device, number % self.workers))
             description = describe(replace(request, avoid=tuple(memory.avoid)), options, self._folder, lines)
             path = self._folder / f"round-{number // 1000}" / f"{number}.sub"
             path.parent.mkdir(exist_ok=True)

@@ -10,7 +10,7 @@ from gridsolve.submit.backend import Event, Job
 from gridsolve.submit.htcondor import launcher
 from gridsolve.submit.htcondor.description import request_for
 from gridsolve.submit.htcondor.job_queue import JobQueue
-from gridsolve.submit.htcondor.options import PoolOptions
+from gridsolve.submit.htcondor.options import PoolOptions, wants_gpu
 
 
 class Workforce(Protocol):
@@ -73,7 +73,7 @@ class PlainJobs:
         gpus, requests = self._queue.gpus, []
         for job in jobs:
             self._files = self._files or launcher.prepare(self._options, self._folder, job)
-            requests.append(request_for(job, self._files, self._options.wants_gpu(job.device, gpus)))
+            requests.append(request_for(job, self._files, wants_gpu(self._options, job.device, gpus)))
             gpus += requests[-1].gpu
         self._queue.submit(requests)
 

@@ -98,8 +98,8 @@ def _pack(options: PoolOptions, folder: Path, job: Job) -> tuple[Path, ...]:
 @contextmanager
 def _rehearsal(job: Job, result: Path, kernels: Path) -> Iterator[None]:
     """Begin the job here meanwhile, so that its kernels are compiled once and not on every worker of this CPU type."""
-    inputs = job.inputs[0].parent if job.inputs else result.parent
-    command = [sys.executable, "-m", "gridsolve.worker", str(job.bundle), str(result), "--inputs", str(inputs)]
+    files = (str(job.bundle), str(result), "--inputs", str(job.inputs_folder))
+    command = [sys.executable, "-m", "gridsolve.worker", *files]
     variables = os.environ | {"GRIDSOLVE_CACHE": str(kernels), "GRIDSOLVE_DEVICE": "cpu"}
     quiet, deadline = subprocess.DEVNULL, time.monotonic() + REHEARSAL_SECONDS
     with subprocess.Popen(command, env=variables, stdout=quiet, stderr=quiet, cwd=result.parent) as worker:

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-from gridsolve.errors import InputError
-from gridsolve.submit.backend import check_seconds, check_workers
+from gridsolve.errors import InputError, whole_number
+from gridsolve.submit.backend import check_seconds
 
 MOST_WORKERS = 100
 
@@ -64,14 +64,14 @@ class PoolOptions:
     """Extra lines of the submit description, in HTCondor's own language."""
 
     def __post_init__(self) -> None:
-        self.fits_pool = self.workers is None
-        self.workers = MOST_WORKERS if self.fits_pool else check_workers(self.workers)
-        if self.gpu_workers is not None and not (type(self.gpu_workers) is int and self.gpu_workers >= 0):
-            raise InputError(f"`gpu_workers` must be a whole number of 0 or more, not {self.gpu_workers!r}.")
+        self._fits_pool = self.workers is None
+        self.workers = MOST_WORKERS if self._fits_pool else whole_number("workers", self.workers)
+        if self.gpu_workers is not None:
+            self.gpu_workers = whole_number("gpu_workers", self.gpu_workers, 0)
         megabytes("memory", self.memory)
         megabytes("disk", self.disk)
-        check_seconds("job_seconds", self.job_seconds)
-        check_seconds("patience", self.patience)
+        self.job_seconds = check_seconds("job_seconds", self.job_seconds)
+        self.patience = check_seconds("patience", self.patience)
         for name in ("python", "container", "schedd", "collector"):
             setattr(self, name, _text(name, getattr(self, name)))
         if self.container and "://" not in self.container:
@@ -87,11 +87,12 @@ class PoolOptions:
     def keywords(self) -> dict[str, Any]:
         """The arguments that would make these options again, as JSON holds them."""
         given = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        return given | {"workers": None if self.fits_pool else self.workers}
+        return given | {"workers": None if self._fits_pool else self.workers}
 
-    def wants_gpu(self, device: str, others: int) -> bool:
-        """Whether a job should ask for a GPU, when so many `others` have."""
-        return device == "cuda" and (self.gpu_workers is None or others < self.gpu_workers)
+
+def wants_gpu(options: PoolOptions, device: str, others: int) -> bool:
+    """Whether a job should ask for a GPU, when so many `others` have."""
+    return device == "cuda" and (options.gpu_workers is None or others < options.gpu_workers)
 
 
 def megabytes(name: str, size: object) -> int:

@@ -62,7 +62,7 @@ def machines(options: PoolOptions) -> set[str]:
 
 def fit_workers(options: PoolOptions) -> None:
     """Settle the default number of workers. A pool that grows on demand, or hides its collector, shows no cores."""
-    if options.fits_pool:
+    if options._fits_pool:
         cores = sum(int(slot.get("Cpus", 0)) for slot in _slots(options, ["Cpus"]) or [])
         options.workers = min(cores or MOST_WORKERS, MOST_WORKERS)
 

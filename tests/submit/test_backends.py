@@ -23,6 +23,8 @@ def test_a_name_an_object_and_options():
         ("mock", {"faults": {"evicts": 0.1}}, "Did you mean `evict`"),
         ("mock", {"faults": 5}, "from 0 to 1"),
         ("mock", {"black_holes": 9}, "from 0 to `workers`"),
+        ("mock", {"black_holes": True}, "whole number"),
+        ("mock", {"seed": None}, "`seed` must be a whole number"),
         ("mock", {"job_seconds": "long"}, "positive number of seconds"),
         (Mock(), {"workers": 2}, "to the back end itself"),
         (Mock, {}, "must be a name"),

@@ -9,6 +9,7 @@ import gridsolve as gs
 from gridsolve.submit.backends import resolve
 from gridsolve.submit.htcondor import launcher
 from gridsolve.submit.htcondor.description import Request, describe
+from gridsolve.submit.htcondor.options import wants_gpu
 from gridsolve.submit.htcondor.schedd import _clauses
 
 FOLDER = Path("/runs/a b, $(HOME)/backend")
@@ -69,8 +70,8 @@ def test_a_users_lines_are_added_and_joined_to_ours():
 
 
 def test_only_a_cuda_run_asks_for_gpus():
-    assert [gs.HTCondor(gpu_workers=2).wants_gpu("cuda", others) for others in range(3)] == [True, True, False]
-    assert gs.HTCondor().wants_gpu("cuda", 999) and not gs.HTCondor(gpu_workers=2).wants_gpu("cpu", 0)
+    assert [wants_gpu(gs.HTCondor(gpu_workers=2), "cuda", others) for others in range(3)] == [True, True, False]
+    assert wants_gpu(gs.HTCondor(), "cuda", 999) and not wants_gpu(gs.HTCondor(gpu_workers=2), "cpu", 0)
 
 
 def test_a_missing_container_or_package_is_refused_before_any_job():

@@ -57,6 +57,14 @@ def test_without_a_working_gpu_nothing_is_started(tmp_path, monkeypatch, owner, 
     assert not (tmp_path / "run").exists()
 
 
+def test_a_cupy_that_cannot_make_its_cache_folder_is_a_message(tmp_path, monkeypatch):
+    (tmp_path / "cupy.py").write_text("import os; os.makedirs(__file__ + '/kernel_cache')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "cupy")
+    with pytest.raises(gs.InputError, match=r"cannot be imported.*kernel_cache"):
+        gs.solve("growth", settings=SMALL, device="cuda")
+
+
 def test_the_master_of_a_pool_needs_no_gpu_and_cupy_only_to_pack_it(monkeypatch):
     device.check_device(ON_CUDA, gs.HTCondor(python="/opt/bin/python"))
     device.check_device(ON_CUDA, gs.Pilots(container="docker://gridsolve"))

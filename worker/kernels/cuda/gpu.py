@@ -47,7 +47,7 @@ def open_gpu() -> Gpu:
     """The first GPU that this process may see. Raises WorkerError with what is missing."""
     try:
         cupy = importlib.import_module("cupy")
-    except ImportError as error:
+    except (ImportError, OSError) as error:  # Importing it makes its cache folder.
         raise WorkerError(
             f"The device `cuda` needs CuPy, which cannot be imported ({_gist(error)}). {INSTALL}"
         ) from None
