@@ -20,6 +20,12 @@ class Portfolio(gs.Bellman):
     horizon: int | None = 6
     degree: int = 4
 
+    def __post_init__(self) -> None:
+        if self.horizon is None:
+            raise gs.InputError("Only final wealth gives utility, so the model needs a `horizon`.")
+        if self.gamma == 1:
+            raise gs.InputError("Utility is W^(1 - gamma) / (1 - gamma), so `gamma` cannot be 1. Try 1.001.")
+
     def states(self) -> Any:
         walk = 0.4 * np.eye(5) + 0.3 * (np.eye(5, k=1) + np.eye(5, k=-1))
         walk[0, 0] = walk[-1, -1] = 0.7

@@ -12,7 +12,7 @@ from gridsolve.cli import parser
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.states import StateSpace
 from gridsolve.modelling.tracer import trace
-from gridsolve.running import request
+from gridsolve.running import run_file
 
 DOCS = Path(__file__).parents[1] / "docs"
 KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
@@ -185,7 +185,7 @@ def test_the_parameters_and_variables_of_a_built_in_model(name):
 
 
 def test_the_keys_of_a_run_file():
-    assert set(request._KEYS) == {"model", "backend", "workers", "solver", "device", "settings", "pool"}
+    assert set(run_file.KEYS) == {"model", "backend", "workers", "solver", "device", "settings", "pool"}
 
 
 def test_the_commands_and_their_flags():

@@ -6,7 +6,7 @@ from gridsolve.cli.console import Output, tell
 from gridsolve.doctor import examine
 from gridsolve.formats.text import aligned
 from gridsolve.running import placement
-from gridsolve.running.request import read_standing
+from gridsolve.running.run_file import read_standing
 
 
 def doctor(options: Namespace, output: Output) -> int:

@@ -9,7 +9,7 @@ from gridsolve.cli.console import Output
 from gridsolve.formats.text import aligned
 from gridsolve.master.display import Display
 from gridsolve.modelling.layout import Layout
-from gridsolve.modelling.model import Model
+from gridsolve.modelling.model import Model, kind_of
 from gridsolve.modelling.states import StateSpace
 from gridsolve.running import launch
 from gridsolve.running.model_source import built_in
@@ -23,8 +23,7 @@ def models(options: Namespace, output: Output) -> None:
         return
     request = read_request(options.model, assignments(options.set))
     meta = launch.traced(request.model(), request.options(), Display()).meta
-    base = next(cls for cls in request.kind.__mro__ if cls.__module__.startswith("gridsolve.modelling."))
-    numerical = {field.name for field in dataclasses.fields(base)} - {"horizon"}
+    numerical = {field.name for field in dataclasses.fields(kind_of(request.kind))} - {"horizon"}
     settings: Rows = [
         (name, setting_text(value)) for name, value in meta["settings"].items() if name not in request.kind._unused
     ]

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import NoReturn
 
 from gridsolve import __version__
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import InputError, closest, did_you_mean
 
 _EPILOG = """\
 a first run:
@@ -26,19 +26,28 @@ class Parser(argparse.ArgumentParser):
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = build()
-    if arguments and not arguments[0].startswith("-") and arguments[0] not in parser.commands:
+    if not arguments or arguments[0] == "help":
+        arguments = [*arguments[1:2], "--help"]
+    if not arguments[0].startswith("-") and arguments[0] not in parser.commands:
         raise InputError(f"There is no command `{arguments[0]}`. {did_you_mean(arguments[0], parser.commands)}")
-    options, unknown = parser.parse_known_args(arguments or ["--help"])
+    options, unknown = parser.parse_known_args(arguments)
     if unknown:
-        flag = unknown[0].partition("=")[0]
-        if flag.startswith("-"):
-            hint = did_you_mean(flag, re.findall(r"--[\w-]+", options.parser.format_usage()))
-        elif "=" in unknown[0]:
-            hint = "Each setting needs a --set of its own."
-        else:
-            hint = "Put quotes around a name or a list with spaces in it."
-        raise InputError(f"`{options.parser.prog}` does not take `{unknown[0]}`. {hint}")
+        raise InputError(f"`{options.parser.prog}` does not take `{unknown[0]}`. {_hint(unknown[0], options)}")
     return options
+
+
+def _hint(word: str, options: argparse.Namespace) -> str:
+    """What a word that no command takes may have meant."""
+    flag, flags = word.partition("=")[0], re.findall(r"--[\w-]+", options.parser.format_usage())
+    if flag.startswith("--") and "--set" in flags and not closest(flag[2:], (known[2:] for known in flags), 0.65):
+        return f"A setting goes as --set {flag[2:].replace('-', '_')}=VALUE. The flags are {', '.join(flags)}."
+    if flag.startswith("-"):
+        return did_you_mean(flag, flags)
+    if "=" in word:
+        return "Each setting needs a --set of its own."
+    if any("=" not in setting for setting in getattr(options, "set", ())):
+        return "--set takes NAME=VALUE, with no space around the =."
+    return "Put quotes around a name or a list with spaces in it."
 
 
 def build() -> Parser:

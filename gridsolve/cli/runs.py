@@ -18,7 +18,7 @@ from gridsolve.formats.text import counted
 from gridsolve.master.display import duration
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.running import placement
-from gridsolve.running.request import read_standing
+from gridsolve.running.run_file import read_standing
 
 
 def solve(options: Namespace, output: Output) -> None:

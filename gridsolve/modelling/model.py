@@ -90,7 +90,7 @@ class Model:
         fields = {field.name: field for field in dataclasses.fields(self)}
         for name in settings:
             if name not in fields:
-                raise InputError(f"{type(self).__name__} has no setting `{name}`. {did_you_mean(name, fields)}")
+                raise InputError(no_setting(type(self), name))
         for name in computed_settings(type(self)):
             if name in settings:
                 raise InputError(f"{type(self).__name__} computes `{name}`. Give the settings that it follows from.")
@@ -139,6 +139,22 @@ class Model:
         raise InputError("A model must derive from gs.Bellman, gs.Equilibrium or gs.HJB.")
 
 
+def is_users(cls: type) -> bool:
+    return not cls.__module__.startswith("gridsolve.modelling.")
+
+
+def kind_of(cls: type[Model]) -> type[Model]:
+    """gs.Bellman, gs.Equilibrium or gs.HJB."""
+    return next(base for base in cls.__mro__ if issubclass(base, Model) and not is_users(base))
+
+
+def no_setting(kind: type[Model], name: str) -> str:
+    """A long list is cut short, so the model's own parameters come first."""
+    names = [field.name for field in dataclasses.fields(kind)]
+    names.sort(key=lambda setting: hasattr(kind_of(kind), setting))
+    return f"{kind.__name__} has no setting `{name}`. {did_you_mean(name, names)}"
+
+
 def no_effect(name: str, where: str, fix: str) -> str:
     return f"`{name}` has no effect on {where}. Leave it out, or also set {fix}."
 
@@ -155,15 +171,15 @@ class FrozenModel(InputError, dataclasses.FrozenInstanceError):
 
 def _set_attribute(model: Model, name: str, value: Any) -> None:
     """Settings are frozen. A model's own methods may keep other attributes; from outside, one would go unrecorded."""
-    kind, settings = type(model).__name__, model.__dataclass_fields__
-    if name in settings:
+    kind = type(model).__name__
+    if name in (field.name for field in dataclasses.fields(model)):
         raise FrozenModel(
             f"A model cannot change, and needs no __init__. Make one with {kind}({name}=...), "
             f"or with dataclasses.replace(model, {name}=...)."
         )
     if not name.startswith("_") and not _runs_a_method(model):
         raise FrozenModel(
-            f"{kind} has no setting `{name}`. {did_you_mean(name, settings)} "
+            f"{no_setting(type(model), name)} "
             f"A setting is declared in the class, and given when the model is made: {kind}(name=value)."
         )
     object.__setattr__(model, name, value)

@@ -48,7 +48,12 @@ def converted(name: str, value: Any, annotation: Any, default: Any) -> Any:
         expected = None if isinstance(value, str) else "a word"
     else:
         if isinstance(value, str) and isinstance(default, Real | list | tuple | np.ndarray) and "str" not in types:
-            raise InputError(f"The setting `{name}` must be like its default, {default!r:.60}, not {value!r}.")
+            like = (
+                "a number"
+                if isinstance(default, Real) and not isinstance(default, bool)
+                else f"like its default, {default!r:.60}"
+            )
+            raise InputError(f"The setting `{name}` must be {like}, not {value!r}.")
         return value
     if expected:
         raise InputError(f"The setting `{name}` must be {expected}, not {value!r:.60}.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from gridsolve.errors import InputError, closest
 from gridsolve.modelling.mentions import mentioned
-from gridsolve.modelling.model import Model, no_effect
+from gridsolve.modelling.model import Model, is_users, kind_of, no_effect
 from gridsolve.modelling.settings import default_of, owner_of
 
 _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "eval"}
@@ -17,10 +17,6 @@ _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "
 
 _GENERATED = {"__repr__", "__replace__"}
 """What a dataclass adds, which reads every setting."""
-
-
-def is_users(cls: type) -> bool:
-    return not cls.__module__.startswith("gridsolve.modelling.")
 
 
 def defines(model: Model, name: str) -> bool:
@@ -51,17 +47,13 @@ def check_methods(
         if name in required and name in missing:
             raise InputError(f"{title} needs a method `{name}`.")
         if not callable(getattr(model, name)):
-            arguments = ", ".join(inspect.signature(getattr(_kind_of(model), name)).parameters)
+            arguments = ", ".join(inspect.signature(getattr(kind_of(type(model)), name)).parameters)
             raise InputError(f"`{name}` must be a method that returns its value: def {name}({arguments}).")
-
-
-def _kind_of(model: Model) -> type[Model]:
-    return next(cls for cls in type(model).__mro__ if issubclass(cls, Model) and not is_users(cls))
 
 
 def unused_notes(model: Model) -> list[str]:
     """Notes on the settings that no method reads, and on the methods of a state `s` that none calls."""
-    classes, kind = type(model).__mro__[:-1], _kind_of(model)
+    classes, kind = type(model).__mro__[:-1], kind_of(type(model))
     members = [item for cls in filter(is_users, classes) for item in vars(cls).items() if item[0] not in _GENERATED]
     used = mentioned(member for _, member in members)
     notes = _idle_notes(model, kind)
@@ -82,11 +74,10 @@ def unused_notes(model: Model) -> list[str]:
 
 
 def _idle_notes(model: Model, kind: type[Model]) -> list[str]:
-    """On the numerical settings that the user's class gives, and that its own approximation does not read."""
-    cls, idle = type(model), model._idle()
-    if model.approximation != default_of(cls, "approximation"):
-        return []
-    if not model._refines():
+    """On numerical settings without effect, but for those of an approximation that the caller has left."""
+    cls = type(model)
+    idle = model._idle() if model.approximation == default_of(cls, "approximation") else {}
+    if model.approximation == "sparse" and not model._refines():
         idle.setdefault("max_level", no_effect("max_level", "a regular grid", "a `threshold`"))
     return [
         why

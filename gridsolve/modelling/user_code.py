@@ -65,7 +65,9 @@ def blamed(what: str) -> Iterator[None]:
     except Exception as error:
         line = failing_line(error)
         if isinstance(error, GridsolveError):
-            raise InputError(f"{error}\n  in {line}" if line else str(error)) from None
+            *_, (raiser, _) = traceback.walk_tb(error.__traceback__)
+            # A model's own `raise` has the message in it, so that line would add nothing.
+            raise InputError(f"{error}\n  in {line}" if line and _is_ours(raiser) else str(error)) from None
         if isinstance(error, TypeError) and _at_caret(error):
             cause = "TypeError: in Python a power is a ** b, not a ^ b."
         else:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.formats.text import meant, open_text
-from gridsolve.modelling.model import Model
+from gridsolve.modelling.model import Model, is_users
 from gridsolve.modelling.user_code import blamed
 
 Source = Model | type[Model]
@@ -31,7 +31,12 @@ def find_model(name: str, folder: Path = Path()) -> Source:
     models = built_in()
     if found := meant(name, models):
         return models[found]
-    hint = f"Did you mean `{name}.py`?" if (folder / f"{name}.py").is_file() else did_you_mean(name, models)
+    if (folder / f"{name}.py").is_file():
+        hint = f"Did you mean `{name}.py`?"
+    elif (folder / name / "manifest.json").is_file():
+        hint = "It is a run, which `resume` goes on with, and `--start-from` starts another from."
+    else:
+        hint = did_you_mean(name, models)
     raise InputError(f"`{name}` is not a built-in model, a .py file or a .toml file. {hint}")
 
 
@@ -54,7 +59,7 @@ def _from_file(path: Path, member: str) -> Source:
 
 def is_model(value: object) -> bool:
     if isinstance(value, type):
-        return issubclass(value, Model) and not value.__module__.startswith("gridsolve.modelling.")
+        return issubclass(value, Model) and is_users(value)
     return isinstance(value, Model)
 
 

@@ -9,22 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from gridsolve.errors import InputError, did_you_mean
-from gridsolve.formats.text import meant
-from gridsolve.formats.toml import read_toml
-from gridsolve.modelling.model import Model
+from gridsolve.modelling.model import Model, no_setting
 from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.user_code import blamed
-from gridsolve.running import placement
+from gridsolve.running import placement, run_file
 from gridsolve.running.model_source import Source, find_model, is_model
 
 ModelLike = Model | type[Model] | str | os.PathLike[str]
 
 _KEYWORDS = ("approximation", "basis")
-_KEYS: dict[str, tuple[type, str]] = {
-    **dict.fromkeys(("model", "backend", "solver", "device"), (str, "text in quotes")),
-    "workers": (int, "a whole number"),
-    **dict.fromkeys(("settings", "pool"), (dict, "a table, under a line with its name in brackets")),
-}
 
 
 @dataclass(frozen=True)
@@ -53,8 +46,7 @@ class Request:
     def check_names(self, names: Collection[str]) -> None:
         for name in names:
             if name not in self.setting_names:
-                hint = did_you_mean(str(name), self.setting_names)
-                raise InputError(f"{self.kind.__name__} has no setting `{name}`. {hint}")
+                raise InputError(no_setting(self.kind, name))
 
     def model(self, more: Mapping[str, Any] | None = None) -> Model:
         settings = {**self.settings, **(more or {})}
@@ -108,42 +100,10 @@ def read_request(
 
 
 def _from_toml(path: Path) -> Request:
-    document = _document(path)
+    document = run_file.read_document(path)
     if "model" not in document:
         raise InputError(f'{path} names no model. Put a line such as model = "growth" above its tables.')
     request = Request(find_model(document["model"].strip(), path.expanduser().parent))
-    settings = _respelt(document.get("settings", {}), request.setting_names, path)
-    if misplaced := [key for key in settings if key in _KEYS and key not in request.setting_names]:
-        raise InputError(f"In {path}, move `{misplaced[0]}` above the line [settings].")
+    settings = run_file.read_settings(path, request.setting_names)
     words = {key: document[key].strip().lower() for key in ("solver", "device") if key in document}
-    return dataclasses.replace(request, settings=settings, standing=read_standing(path), **words)
-
-
-def read_standing(file: str | os.PathLike[str], default: str = "local") -> dict[str, Any]:
-    """A run.toml's back end with its options. The model is left alone."""
-    path = Path(file)
-    document = _document(path)
-    pool = {key.strip().lower().replace("-", "_"): value for key, value in document.get("pool", {}).items()}
-    if isinstance(name := pool.get("container"), str) and (image := path.expanduser().parent / name).exists():
-        pool["container"] = str(image.absolute())
-    return placement.from_file(document.get("backend", default).strip().lower(), document.get("workers"), pool)
-
-
-def _document(path: Path) -> dict[str, Any]:
-    document = _respelt(read_toml(path), _KEYS, path)
-    for key, value in document.items():
-        if key not in _KEYS:
-            hint = did_you_mean(key, _KEYS)
-            raise InputError(f"{path} has the unknown key `{key}`. {hint} A model's settings go under [settings].")
-        if not isinstance(value, _KEYS[key][0]):
-            raise InputError(f"In {path}, `{key}` must be {_KEYS[key][1]}.")
-    return document
-
-
-def _respelt(table: Mapping[str, Any], names: Collection[str], path: Path) -> dict[str, Any]:
-    respelt: dict[str, Any] = {}
-    for key, value in table.items():
-        if (name := meant(key, names) or key) in respelt:
-            raise InputError(f"{path} gives `{name}` twice. Remove one.")
-        respelt[name] = value
-    return respelt
+    return dataclasses.replace(request, settings=settings, standing=run_file.read_standing(path), **words)

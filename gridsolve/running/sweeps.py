@@ -33,7 +33,7 @@ def trace_all(
     """The sweep's model: each case's settings, and its traced model or the reason why it has none."""
     if len(cases) >= 500:
         display.note(f"Tracing {len(cases):,} cases.")
-    names = list({name: None for case in cases for name in case})
+    names = list({name: None for case in sorted(cases, key=len, reverse=True) for name in case})
     entries, packed, own = [], [], request.own_settings()
     for case in cases:
         entry = {"settings": [plain(case.get(name, own.get(name))) for name in names], "refusal": ""}
@@ -47,7 +47,9 @@ def trace_all(
             packed.append(zlib.compress(flatten(model), 1))
         entries.append(entry)
     if not any(packed):
-        raise InputError(f"No case can be solved. The first: {entries[0]['refusal']}")
+        listed = len(cases) == 1 and any(isinstance(value, list) for value in cases[0].values())
+        hint = "\nA list in brackets is one value. Give several without them, as in --vary beta=0.9,0.95." * listed
+        raise InputError(f"No case can be solved. The first: {entries[0]['refusal']}{hint}")
     arrays = {"models": np.frombuffer(b"".join(packed), np.uint8), "ends": np.cumsum([0, *map(len, packed)])}
     for name, record in zip(("earlier_model", "earlier_state"), earlier or (), strict=False):
         arrays[name] = np.frombuffer(flatten(record), np.uint8)

@@ -73,6 +73,9 @@ def test_an_interrupted_run_exits_with_130_and_resumes(monkeypatch):
         ("solve growth --worker 2", "Did you mean `--workers`?"),
         ("solve growth --workers 0", "`workers` must be"),
         ("solve growth --set sector=2", "Did you mean `sectors`?"),
+        ("solve growth --beta 0.9", "--set beta=VALUE"),
+        ("solve growth --max-iterations=9", "--set max_iterations=VALUE"),
+        ("solve growth --set beta 0.9", "no space around the ="),
         ("solve growth --set sectors", "NAME=VALUE"),
         ("solve growth --set sectors=1 beta=0.9", "a --set of its own"),
         ("solve growth --set beta=0,9", "`beta` must be a number"),
@@ -88,6 +91,15 @@ def test_an_interrupted_run_exits_with_130_and_resumes(monkeypatch):
 def test_a_mistake_is_refused_before_any_folder_is_made(words, message):
     assert message in refused(words)
     assert not list(Path().iterdir())
+
+
+def test_help_is_also_a_word():
+    assert gridsolve("help solve").out == gridsolve("solve --help").out != gridsolve("help").out
+
+
+def test_a_run_is_not_a_model():
+    gridsolve("solve huggett --out run")
+    assert "It is a run, which `resume`" in refused("solve run")
 
 
 def test_ipopt_without_cyipopt_says_how_to_get_it(monkeypatch):

@@ -141,6 +141,12 @@ def test_a_vector_setting_of_the_wrong_length():
         gs.solve(Portfolio(stocks=3, mu=[0.1, 0.2]), progress=False)
 
 
+@pytest.mark.parametrize(("name", "value"), [("gamma", 1), ("horizon", None)])
+def test_a_model_s_own_refusal_is_shown_alone(name, value):
+    with pytest.raises(gs.InputError, match=f"^[^\n]*`{name}`[^\n]*$"):
+        gs.solve("portfolio", settings={name: value})
+
+
 def test_a_model_is_a_frozen_dataclass_however_it_is_written():
     @dataclasses.dataclass(frozen=True)
     class Decorated(BrockMirman):

@@ -14,7 +14,7 @@ from gridsolve.models import BrockMirman, Huggett, Portfolio
     ("name", "message"),
     [
         ("bta", "BrockMirman has no setting `bta`. Did you mean `beta`?"),
-        ("z", "no setting `z`. The choices are .*alpha"),
+        ("z", "no setting `z`. The choices are alpha, beta, approximation"),
         ("reward", "no setting `reward`"),
         ("beta", r"cannot change.*BrockMirman\(beta=\.\.\.\)"),
     ],

@@ -66,6 +66,11 @@ def test_the_settings_of_an_approximation_that_the_caller_left_are_not_named():
     assert trace(type("Mine", (BrockMirman,), {"degree": 5})(approximation="sparse"), {}).meta["notes"] == []
 
 
+def test_a_max_level_without_a_threshold_is_named():
+    [note] = trace(BrockMirman(approximation="sparse", max_level=10), {}).meta["notes"]
+    assert "also set a `threshold`" in note
+
+
 def test_an_hjb_model_has_no_shocks():
     with pytest.raises(gs.InputError, match=r"`shocks` that nothing calls.*`volatility`"):
         gs.solve(type("Mine", (Huggett,), {"shocks": lambda self: gs.Normal(e=(0, 1))}))

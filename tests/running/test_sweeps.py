@@ -42,6 +42,11 @@ def test_each_case_has_its_steady_state_in_the_table_and_is_the_run_that_solve_w
     assert "is a sweep" in refused("check s")
 
 
+def test_an_empty_cell_keeps_the_order_of_the_columns():
+    Path("cases.csv").write_text("alpha,beta\n,0.8\n0.3,0.9\n")
+    assert sweep("s", cases="cases.csv").column_names[:3] == ["case", "alpha", "beta"]
+
+
 def test_failed_cases_do_not_stop_the_rest_and_capped_ones_can_go_on():
     Path("cases.csv").write_text(
         "Calibrations\nBeta;max_iterations;label;source\n1,5;;;a\n0,8;1;=1+1;b\n;;;c\n", "utf-16"
@@ -99,6 +104,7 @@ def test_any_kind_of_model_can_be_swept(model, column):
         ("", "--vary --cases is required"),
         ("--vary bta=0.8,0.9", "Did you mean `beta`?"),
         ("--vary beta=0.8 --vary beta=0.9", "in two --vary"),
+        ("--vary beta=[0.8,0.9]", "A list in brackets is one value"),
         ("--vary beta=2,3", "No case can be solved"),
         ("--vary beta=,", "no cases"),
         ("--cases typo.csv", "Did you mean `alpha`?"),
