@@ -41,12 +41,14 @@ def solve(
     `solver` is "newton" or "ipopt", and `device` is "cpu" or "cuda". `start_from` is an earlier solution, or its
     folder, to take the first guess from. Raises InputError for a mistake, and SolveError if the run fails.
     """
+    if out is not None:
+        _require_folder("out", out)
     request = read_request(model, settings, solver, device)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display = Display(progress)
     instance = request.model()
     traced = launch.traced(instance, request.options(), display)
-    run = launch.begin(traced, earlier(start_from), out, chosen, standing, display)
+    run = launch.begin(traced, _earlier(start_from), out, chosen, standing, display)
     state = launch.finish(run, chosen, display)
     return launch.solution(run, state, untraced.bind(traced.meta["untraced"], instance), keep=out is not None)
 
@@ -60,6 +62,7 @@ def resume(
     progress: bool = True,
 ) -> Any:
     """Go on with a run that stopped, by default on its last back end. Returns its Solution, or a sweep's table."""
+    _require_folder("run", run)
     directory = RunDirectory.open(run)
     if max_iterations is not None:
         max_iterations = whole_number("max_iterations", max_iterations)
@@ -97,11 +100,12 @@ def sweep(
     `cases` is a CSV file, a list of dicts, or a pandas, Polars or Arrow table. The other arguments are those of
     `solve`. Returns a row for each case, failed ones too. Case n, if solved, is the run `out`/cases/n.
     """
+    _require_folder("out", out)
     request = read_request(model, settings, solver, device)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display, options = Display(progress), request.options()
     traced = sweeps.trace_all(
-        request, read_cases(request, vary, cases, display.note), options, earlier(start_from), display
+        request, read_cases(request, vary, cases, display.note), options, _earlier(start_from), display
     )
     RunDirectory.check_free(out, traced)
     check_device(traced, chosen)
@@ -128,19 +132,28 @@ def write_dag(
     from gridsolve import dag
     from gridsolve.submit.htcondor.options import PoolOptions
 
+    _require_folder("out", out)
     request = read_request(model, settings, solver, device)
     pool, _ = placement.choose(backend or "htcondor", workers, request.standing)
     if not isinstance(pool, PoolOptions) or pool.name != "htcondor":
         raise InputError("A DAG runs as HTCondor jobs, so its `backend` must be a gs.HTCondor.")
-    display, first = Display(), earlier(start_from)
+    display, first = Display(), _earlier(start_from)
     traced = launch.traced(request.model(), request.options(), display)
     launch.first_state(traced, first, out, pool, display)
     return dag.write_dag(traced, out, pool, first)
 
 
-def earlier(start_from: Folder | Solution | None) -> tuple[Record, Record] | None:
+def _require_folder(name: str, given: object) -> None:
+    if not isinstance(given, str | os.PathLike):
+        hint = " Give settings by keyword, as in settings={...} or vary={...}." * isinstance(given, Mapping)
+        raise InputError(f"`{name}` must be the path of a folder, not of the type {type(given).__name__}.{hint}")
+
+
+def _earlier(start_from: Folder | Solution | None) -> tuple[Record, Record] | None:
     """The traced model and state of the solution that a run starts from."""
     if start_from is None:
         return None
-    solution = start_from if isinstance(start_from, Solution) else load(start_from)
-    return solution._solved.model, solution._solved.state
+    if not isinstance(start_from, Solution):
+        _require_folder("start_from", start_from)
+        start_from = load(start_from)
+    return start_from._solved.model, start_from._solved.state

@@ -9,7 +9,7 @@ import numpy as np
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError
 from gridsolve.modelling import bounds, declarations
-from gridsolve.modelling.layout import Layout, Variables
+from gridsolve.modelling.layout import Layout, UnknownVariable, Variables
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Form, Signature, parameter_count
 
@@ -27,7 +27,11 @@ def steady_state(model: "Equilibrium", start: Mapping[str, Any]) -> Variables:
     points, weights = shocks.rule()
     gaps = partial(_gaps, model, shocks.layout.split(weights @ points))
     values = {name: declarations.numbers(value, f"The start of `{name}`")[()] for name, value in start.items()}
-    settled, outputs = gaps(values)
+    try:
+        settled, outputs = gaps(values)
+    except UnknownVariable as error:
+        error.args = (f"{error} If it is a state, give `steady_state` a start for it.",)
+        raise
     # Outputs join once the rest is near its root, since on the way they may not exist, as log c does not.
     for names in dict.fromkeys([tuple(name for name in settled if name not in outputs), tuple(settled)]):
         unknown = Layout.of({name: np.shape(values[name]) for name in names})

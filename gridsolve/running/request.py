@@ -1,6 +1,7 @@
 """What a user asks to have solved, from arguments and a run.toml, converted once and checked."""
 
 import dataclasses
+import inspect
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -17,6 +18,7 @@ from gridsolve.running.model_source import Source, find_model, is_model
 
 ModelLike = Model | type[Model] | str | os.PathLike[str]
 
+_NO_INIT = "A model needs no __init__: declare each parameter in the class, with its default."
 _KEYWORDS = ("approximation", "basis")
 
 
@@ -52,10 +54,26 @@ class Request:
         settings = {**self.settings, **(more or {})}
         self.check_names(settings)
         settings |= {k: v.lower() for k, v in settings.items() if k in _KEYWORDS and isinstance(v, str)}
+        if settings and not isinstance(self.source, type):
+            self._refuse_own_init()
         with blamed(self.kind.__name__):
             if isinstance(self.source, type):
-                return self.source(**settings)
-            return dataclasses.replace(self.source, **settings) if settings else self.source
+                model = self.source(**settings)
+            else:
+                model = dataclasses.replace(self.source, **settings) if settings else self.source
+        if lost := [name for name in settings if name not in vars(model)]:
+            raise InputError(f"{self.kind.__name__}.__init__ drops the setting `{lost[0]}`. {_NO_INIT}")
+        return model
+
+    def _refuse_own_init(self) -> None:
+        """A copy of an object is made from its settings alone, so any other argument would fall back to its default."""
+        for name, parameter in inspect.signature(self.kind).parameters.items():
+            named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+            if named and name not in self.setting_names:
+                raise InputError(
+                    f"{self.kind.__name__}.__init__ takes `{name}`, which is not a setting, so a copy with other "
+                    f"settings would lose it. {_NO_INIT}"
+                )
 
     def options(self) -> dict[str, str]:
         """How nodes are solved. The run keeps this, so that a resume elsewhere gives the same bits."""

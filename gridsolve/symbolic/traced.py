@@ -164,6 +164,7 @@ def interp(x: Any, xp: ArrayLike, fp: Any) -> Any:
     knots, heights = np.asarray(xp, float), vector(fp)
     if knots.ndim != 1 or not knots.size or knots.size != heights.size or np.any(np.diff(knots) <= 0):
         raise ValueError("interp needs increasing points `xp`, and as many values `fp`")
+    x = _wrapped(np.array(x)) if isinstance(x, list | tuple) else x
     result = heights[0] + 0 * x
     for k in range(knots.size - 1):
         slope = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])

@@ -109,3 +109,8 @@ def test_the_steady_state():
         Euler().steady_state(k=0.3, z=1)
     with pytest.raises(gs.InputError, match="No steady state was found: the condition for `k`"):
         changed(transition=lambda self, s, u, shock: {"k": s.k + 1})().steady_state(k=0.3, c=0.3, z=1)
+
+
+def test_a_steady_state_needs_a_start_for_each_state():
+    with pytest.raises(gs.InputError, match=r"no variable `z`.*give `steady_state` a start"):
+        Euler().steady_state(k=0.2, c=0.3)

@@ -139,7 +139,7 @@ def test_a_method_that_cannot_be_traced_still_solves_and_is_asked_for_on_loading
     loaded = gs.load(tmp_path)
     np.testing.assert_allclose(loaded.value(a=[0, 1], z=0.1), expected, rtol=1e-7)
     assert len(loaded.simulate(3)) == 3
-    with pytest.raises(gs.InputError, match="needs the model's `reward`"):
+    with pytest.raises(gs.InputError, match="needs the model's own code, because `reward`"):
         loaded.distribution()
     assert gs.load(tmp_path, model=model).distribution().means["z"] == pytest.approx(0.14)
 

@@ -85,3 +85,25 @@ def test_a_list_overrides_an_inherited_default():
 
     assert Mine().mu == [0.05, 0.07]
     assert Full(approximation="sparse").points == [50]
+
+
+def test_an_init_that_would_lose_a_parameter_is_refused():
+    class Extra(BrockMirman):
+        def __init__(self, weight=1, **settings):
+            super().__init__(**settings)
+            self.weight = weight
+
+    class Deaf(BrockMirman):
+        def __init__(self, **settings):
+            pass
+
+    assert gs.solve(Extra(weight=3, beta=0.5), progress=False).settings["beta"] == 0.5
+    with pytest.raises(gs.InputError, match="takes `weight`, which is not a setting"):
+        gs.solve(Extra(weight=3), settings={"beta": 0.5})
+    with pytest.raises(gs.InputError, match="drops the setting `beta`"):
+        gs.solve(Deaf, settings={"beta": 0.5})
+
+
+def test_settings_in_place_of_the_folder_are_refused():
+    with pytest.raises(gs.InputError, match=r"`out` must be the path of a folder.*settings=\{"):
+        gs.solve(BrockMirman, {"beta": 0.5})

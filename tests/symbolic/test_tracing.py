@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.special
 
+import gridsolve as gs
 from gridsolve.symbolic.derivatives import gradient, hessian, jacobian
 from gridsolve.symbolic.diagnosis import explain_nan
 from gridsolve.symbolic.expression import Untraceable, call, known
@@ -120,3 +121,9 @@ def test_the_operation_behind_a_nan_is_found(point, cause):
 def test_a_stored_graph_is_checked(row):
     with pytest.raises(ValueError, match=r"unknown operation|not a position"):
         Graph.from_json({"instructions": [row], "outputs": [], "lines": [""]})
+
+
+def test_interp_takes_a_list_of_numbers_or_variables():
+    assert gs.interp([0.5, 3], [0, 1], [0, 2]).tolist() == [1, 2]
+    graph = Graph.of(y=gs.interp(list(symbols("x", 2)), [0, 1], [0, 2]))
+    assert graph.evaluate(x=np.array([0.5, 3]))["y"].ravel().tolist() == [1, 2]
