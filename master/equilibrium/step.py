@@ -1,5 +1,6 @@
 """One step of time iteration as tasks: today's policy at some nodes, given next period's."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -57,10 +58,15 @@ def plan(
 
 def _cost(system: System, grid: Grid) -> float:
     """Of one node's expectation over one successor. A sparse grid's work grows as its subspaces do."""
-    terms = grid.terms if isinstance(grid, ChebyshevGrid) else len(grid) ** 0.8
+    terms = grid.terms if isinstance(grid, ChebyshevGrid) else _subspaces(grid)
     return system.shocks.count * (
         300 + 3 * len(grid.box) * system.controls.size + terms * (20 + system.policy.size / 2)
     )
+
+
+def _subspaces(grid: Any) -> float:
+    """At most those of the regular grid of its finest level, and far fewer where it is adaptive."""
+    return min(math.comb(int(grid.levels[-1] - grid.levels[0]) + grid.dimensions, grid.dimensions), len(grid) ** 0.8)
 
 
 def trial(system: System, tasks: Sequence[Task], last: PolicyGrids, periods: int = 1) -> Trial:
