@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from numba import njit
+from numba import cfunc, njit
 
 # Arithmetic gives infinities and NaNs in place of exceptions, which also keeps branches out of the loops.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
@@ -21,6 +21,14 @@ def kernel(function: Callable[..., Any]) -> Any:
     with suppress(AttributeError, ImportError):  # Another version of Numba may differ, and then loads in its own way.
         _load_without_the_compiler(compiled._cache)
     return compiled
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compiled now, and cached likewise. Other machine code can call it at its `address`."""
+    try:
+        return cfunc(signature, cache=True, error_model="numpy")(function)
+    except RuntimeError:
+        return cfunc(signature, error_model="numpy")(function)
 
 
 def _load_without_the_compiler(cache: Any) -> None:

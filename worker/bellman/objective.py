@@ -12,8 +12,9 @@ from gridsolve.symbolic.expression import depends, total
 from gridsolve.symbolic.graph import Functions, Graph
 from gridsolve.symbolic.structure import calls_outside
 from gridsolve.symbolic.traced import symbols, vector
-from gridsolve.worker.bellman.expectation import PolynomialExpectation, SparseExpectation, Tomorrow, weight
+from gridsolve.worker.bellman.expectation import Expectation, PolynomialExpectation, Tomorrow, weight
 from gridsolve.worker.bellman.newton import Problem, newton_pass
+from gridsolve.worker.bellman.supplied import SuppliedExpectation
 from gridsolve.worker.kernels.device import device_for
 from gridsolve.worker.kernels.kernel import Kernel
 
@@ -30,10 +31,8 @@ def binding(model: TracedBellman) -> list[int]:
 
 
 class Objective:
-    def __init__(
-        self, model: TracedBellman, expectation: PolynomialExpectation | SparseExpectation, functions: Functions
-    ) -> None:
-        self.model, self.expectation, self.functions = model, expectation, functions
+    def __init__(self, model: TracedBellman, expectation: Expectation, functions: Functions) -> None:
+        self.model, self.expectation, self.functions = model, expectation, {**functions, **expectation.functions}
         self.binding, self.device = binding(model), device_for(model.meta["options"])
         names = model.graphs.keys() - {"controls", "guess", "terminal"}
         numerical = calls_outside([v for name in names for v in model.expression(name)], model.symbols["u"])
@@ -55,7 +54,7 @@ class Objective:
         return self.device.get_all(self._on_device(kernel, tomorrow, order, blocks))
 
     def _on_device(self, kernel: Kernel, tomorrow: Tomorrow, order: int, blocks: Blocks) -> Blocks:
-        if isinstance(self.expectation, SparseExpectation) and "supplied" in kernel.graph.inputs:
+        if isinstance(self.expectation, SuppliedExpectation) and "supplied" in kernel.graph.inputs:
             nodes = {name: blocks[name] for name in ("x", "u", "choice")}
             blocks = {**blocks, "supplied": self.expectation.supply(tomorrow, order, **nodes)}
         return kernel(self.functions, tomorrow.outer, tomorrow.inner, **tomorrow.blocks, **blocks)
@@ -77,7 +76,7 @@ class Objective:
     def newton(self, tomorrow: Tomorrow, blocks: Blocks, first: Floats, push: float, secant: bool) -> Blocks:
         """The outputs of `newton_pass` at its end."""
         blocks = {**blocks, "first": first, "push": np.array([push])}
-        if isinstance(self.expectation, PolynomialExpectation):
+        if not isinstance(self.expectation, SuppliedExpectation):
             return self._run(self._kernel(secant), tomorrow, 0, blocks)
         begin, advance = self._pass_kernels(secant)
         tomorrow, blocks = tomorrow.on(self.device), self.device.put_all(blocks)

@@ -51,8 +51,11 @@ class Period:
         blocks = {"z": space.values(self.discrete), "t": np.array([float(self.t)]), "limits": limits}
         if isinstance(grid := self.later.grid, ChebyshevGrid):
             return Tomorrow({**blocks, "frame": grid.frame.ravel()}, outer, shock_table(model.shocks))
-        interpolants = tuple(ValueFunction(grid, row).interpolant for row in outer.pop("coefficients"))
-        return Tomorrow(blocks, outer, shock_table(model.shocks), interpolants)
+        from gridsolve.approximation.sparse.pointwise import Tables
+
+        tables = tuple(Tables(ValueFunction(grid, row).interpolant) for row in outer.pop("coefficients"))
+        outer["address"] = np.array([[own.address] for own in tables], float)
+        return Tomorrow(blocks, outer, shock_table(model.shocks), tables)
 
     @cached_property
     def folded(self) -> Tomorrow | None:

@@ -14,6 +14,8 @@ from gridsolve.worker.bellman.expectation import PolynomialExpectation, SparseEx
 from gridsolve.worker.bellman.objective import Blocks, Objective, select
 from gridsolve.worker.bellman.period import Period, shock_table
 from gridsolve.worker.bellman.starts import best_defined, scattered
+from gridsolve.worker.bellman.supplied import SuppliedExpectation
+from gridsolve.worker.kernels.device import CPU, device_for
 
 COLD, WARM = 1e-2, 1e-5
 """How far a start is pushed inside its bounds: a guess, and the solution of a problem close by."""
@@ -45,9 +47,12 @@ class Search:
     def __init__(self, model: TracedBellman, polynomials: ChebyshevGrid | None, functions: Functions) -> None:
         self.model, self.polynomials, self.functions = model, polynomials, functions
         self.options = model.meta["options"]
-        self.summed = (
-            self._objective() if polynomials else Objective(model, SparseExpectation(model, functions), functions)
-        )
+        if polynomials:
+            self.summed = self._objective()
+        else:
+            on_cpu = device_for(self.options) is CPU
+            expectation = SparseExpectation(model) if on_cpu else SuppliedExpectation(model, functions)
+            self.summed = Objective(model, expectation, functions)
         coarser = model.shocks.coarser()
         self.coarser = coarser if polynomials and 8 * coarser.count <= model.shocks.count else None
 

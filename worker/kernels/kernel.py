@@ -14,7 +14,7 @@ from gridsolve.worker.kernels.llvm import LANES, Program
 from gridsolve.worker.kernels.schedule import Varies
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
-_CALLBACK = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64)
+_CALLBACK = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64, ctypes.c_int64)
 
 
 class Counts(NamedTuple):
@@ -94,11 +94,13 @@ def _count(blocks: Mapping[str, Floats], axis: int) -> int:
 
 def _callback(function: Callable[[Floats], Floats], raised: list[BaseException]) -> Any:
     """An exception cannot cross compiled code, so it is kept in `raised`, and the kernel runs out on NaNs."""
+    if hasattr(function, "ctypes"):  # machine code already
+        return function.ctypes
 
-    def on_lanes(given: Any, arguments: int, taken: Any, results: int) -> None:
-        out = np.ctypeslib.as_array(taken, (results, LANES))
+    def on_lanes(given: Any, arguments: int, taken: Any, results: int, lanes: int) -> None:
+        out = np.ctypeslib.as_array(taken, (results, lanes))
         try:
-            out[:] = np.nan if raised else function(np.ctypeslib.as_array(given, (arguments, LANES)))
+            out[:] = np.nan if raised else function(np.ctypeslib.as_array(given, (arguments, lanes)))
         except BaseException as error:
             out[:] = np.nan
             raised.append(error)

@@ -7,6 +7,7 @@ its neighbours.
 
 The entry point is `void run(int64 *frame)`. The frame holds the counts of nodes, outer rows and inner rows, the
 workspace's address, then (address, stride) for each input block, then the address of each output and callback.
+A callback is `void f(double *given, int64 arguments, double *taken, int64 results, int64 lanes)`.
 """
 
 import struct
@@ -279,7 +280,8 @@ class _Function:
                 self.store(self.value(arg), slot)
             function = self.frame(self.program.callback_entry(data[0]), "ptr")
             given, taken = self.slot(results + data[1]), self.slot(results)
-            self.lines.append(f"call void {function}(ptr {given}, i64 {len(args)}, ptr {taken}, i64 {data[1]})")
+            blocks = f"ptr {given}, i64 {len(args)}, ptr {taken}, i64 {data[1]}"
+            self.lines.append(f"call void {function}({blocks}, i64 {LANES})")
         elif op in CONDITIONS:
             self.masks[k] = self.emit(self._condition(op, args))
         elif op == "where":

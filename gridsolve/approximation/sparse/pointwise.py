@@ -1,0 +1,94 @@
+"""Evaluation one point at a time, as a C function that a generated kernel calls from inside its own loops.
+
+A search takes a hundred passes over a few nodes, and going back to Python for each would cost far more than the sums.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba import carray, types
+from numba.extending import intrinsic
+
+from gridsolve.approximation.sparse.basis import basis_function
+from gridsolve.approximation.sparse.tree import ABSENT, END_FACTOR, FIRST_FACTOR, HEIGHT, SHIFT, SKIP, SLOT
+from gridsolve.jit import c_function
+
+_ANY_LENGTH = 2**40
+
+
+class Tables:
+    """The `address` of an interpolant with one output, which is valid for as long as this object lives."""
+
+    def __init__(self, interpolant: Any) -> None:
+        self.interpolant, tree = interpolant, interpolant.grid._tree
+        arrays = interpolant.grid.box, tree.subspaces, tree.children, tree.factor_slots, interpolant._strips
+        self._arrays = list(map(np.ascontiguousarray, arrays))
+        sizes = tree.kind, tree.depths, tree.height, len(tree.subspaces)
+        self._header = np.array([*sizes, *(array.ctypes.data for array in self._arrays)], np.int64)
+        self.address = self._header.ctypes.data
+
+
+@cache
+def value_and_gradient() -> Any:
+    """The arguments are an address of `Tables`, as a double, and the point. Each has a number for each lane."""
+    doubles = types.CPointer(types.float64)
+    return c_function(_value_and_gradient, types.void(doubles, types.int64, doubles, types.int64, types.int64))
+
+
+def _as_pointer(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
+
+
+_pointer: Any = intrinsic(_as_pointer)
+
+
+def _value_and_gradient(given: Any, arguments: int, taken: Any, results: int, lanes: int) -> None:
+    """The walk in the docstring of `Tree`."""
+    x, out, dimensions = carray(given, (arguments, lanes)), carray(taken, (results, lanes)), arguments - 1
+    header = carray(_pointer(np.int64(x[0, 0])), 9, np.int64)
+    kind, depths, height, count = header[0], header[1], header[2], header[3]
+    box = carray(_pointer(header[4]), (dimensions, 2), np.float64)
+    subspaces = carray(_pointer(header[5]), (count, 6), np.int64)
+    children = carray(_pointer(header[6]), _ANY_LENGTH, np.uint32)
+    factor_slots = carray(_pointer(header[7]), _ANY_LENGTH, np.uint32)
+    surpluses = carray(_pointer(header[8]), _ANY_LENGTH, np.float64)
+
+    slots = dimensions * depths
+    numbers, integers = np.empty(2 * slots + dimensions), np.zeros(2 * slots + height + 1, np.int64)
+    values, slopes, before = numbers[:slots], numbers[slots : 2 * slots], numbers[2 * slots :]
+    sides, row_of, vertices = integers[:slots], integers[slots : 2 * slots], integers[2 * slots :]
+    for lane in range(lanes):
+        start = 0.0
+        for j in range(dimensions):
+            start += 0.0 * x[1 + j, lane]  # NaN unless the point is finite
+            width = box[j, 1] - box[j, 0]
+            unit = (x[1 + j, lane] - box[j, 0]) / width
+            for depth in range(depths):
+                node, value, slope, _ = basis_function(kind, depth, unit)
+                slot = j * depths + depth
+                values[slot], slopes[slot], sides[slot], row_of[slot] = value, slope / width, node & 1, 1 + j
+        for row in range(results):
+            out[row, lane] = start
+        s = 0
+        while s < count:
+            here = subspaces[s, HEIGHT]
+            vertex = children[subspaces[s, SHIFT] + 2 * vertices[here - 1] + sides[subspaces[s, SLOT]]]
+            if vertex == ABSENT:
+                s = subspaces[s, SKIP]
+                continue
+            vertices[here] = vertex
+            first, end, product = subspaces[s, FIRST_FACTOR], subspaces[s, END_FACTOR], surpluses[vertex]
+            for k in range(first, end):
+                before[k - first] = product
+                product *= values[factor_slots[k]]
+            out[0, lane] += product
+            after = 1.0
+            for k in range(end - 1, first - 1, -1):
+                slot = factor_slots[k]
+                out[row_of[slot], lane] += before[k - first] * slopes[slot] * after
+                after *= values[slot]
+            s += 1
