@@ -2,7 +2,9 @@
 
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +22,6 @@ class Timing(NamedTuple):
     seconds: float
     serial: float
     """From a step's last result to the next step's first job: absorbing, fitting, the checkpoint and the inputs."""
-
-    busy: float
-    """The seconds of all tasks so far, which grow with the workers only if the cores slow each other."""
 
 
 class _Enough(Exception):
@@ -52,11 +51,13 @@ def timed_step(model: gs.Equilibrium, workers: int, earlier: Path | None = None,
         timed = RunDirectory.create(Path(folder), traced, state)
         with suppress(_Enough):
             loop.run(timed, method, backend, display=False)
-        return Timing(starts[-1] - starts[-2], starts[-1] - ends[-1], timed.read_ledger().task_seconds)
+        return Timing(starts[-1] - starts[-2], starts[-1] - ends[-1])
 
 
 def scaling(name: str, model: gs.Equilibrium, earlier: Path) -> list[Row]:
     one, two = (timed_step(model, workers, earlier) for workers in (1, 2))
+    with ProcessPoolExecutor(2, get_context("spawn")) as processes:
+        apart = max(timing.seconds for timing in processes.map(timed_step, [model] * 2, [1] * 2, [earlier] * 2))
     return [
         Row(
             f"{name}: a step on two workers",
@@ -64,6 +65,11 @@ def scaling(name: str, model: gs.Equilibrium, earlier: Path) -> list[Row]:
             f"one worker: {one.seconds:.1f} s",
             f"{one.seconds / two.seconds:.2f}",
         ),
-        Row(f"{name}: time inside tasks, on two workers", f"{two.busy:.1f} s", f"one worker: {one.busy:.1f} s"),
+        Row(
+            f"{name}: what the two cores allow, as two separate runs at once",
+            f"{apart:.1f} s for both",
+            f"one after the other: {2 * one.seconds:.1f} s",
+            f"{2 * one.seconds / apart:.2f}",
+        ),
         Row(f"{name}: the master's serial share of a step", f"{two.serial / two.seconds:.1%}"),
     ]
