@@ -60,7 +60,9 @@ def solve(model: Growth, folder: Path, backend: Backend | str, workers: int | No
 def rows(quick: bool) -> list[Row]:
     """A step's overhead and the paper's growth model, on the pool of tools/htcondor-pool."""
     if "GRIDSOLVE_TEST_POOL" not in os.environ:
-        return [Row("HTCondor pool", "not run: start it under `tools/htcondor-pool run`")]
+        if not quick:  # so that the table stays as it is
+            sys.exit("This needs a pool: run it under `tools/htcondor-pool run`.")
+        return [Row("HTCondor pool", "not run: there is none")]
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:
         folder = Path(name)
         # So short a target keeps the bundler from joining a step's tasks into one job.
