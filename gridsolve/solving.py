@@ -9,7 +9,7 @@ import pyarrow as pa
 from gridsolve.errors import InputError, whole_number
 from gridsolve.formats.record import Record
 from gridsolve.master.display import Display
-from gridsolve.master.run_directory import RunDirectory
+from gridsolve.master.run_directory import RunDirectory, require_folder
 from gridsolve.modelling import untraced
 from gridsolve.running import launch, placement, sweeps
 from gridsolve.running.cases import read_cases
@@ -42,7 +42,7 @@ def solve(
     folder, to take the first guess from. Raises InputError for a mistake, and SolveError if the run fails.
     """
     if out is not None:
-        _require_folder("out", out)
+        require_folder("out", out)
     request = read_request(model, settings, solver, device)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display = Display(progress)
@@ -62,7 +62,6 @@ def resume(
     progress: bool = True,
 ) -> Any:
     """Go on with a run that stopped, by default on its last back end. Returns its Solution, or a sweep's table."""
-    _require_folder("run", run)
     directory = RunDirectory.open(run)
     if max_iterations is not None:
         max_iterations = whole_number("max_iterations", max_iterations)
@@ -100,7 +99,7 @@ def sweep(
     `cases` is a CSV file, a list of dicts, or a pandas, Polars or Arrow table. The other arguments are those of
     `solve`. Returns a row for each case, failed ones too. Case n, if solved, is the run `out`/cases/n.
     """
-    _require_folder("out", out)
+    require_folder("out", out)
     request = read_request(model, settings, solver, device)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display, options = Display(progress), request.options()
@@ -132,7 +131,7 @@ def write_dag(
     from gridsolve import dag
     from gridsolve.submit.htcondor.options import PoolOptions
 
-    _require_folder("out", out)
+    require_folder("out", out)
     request = read_request(model, settings, solver, device)
     pool, _ = placement.choose(backend or "htcondor", workers, request.standing)
     if not isinstance(pool, PoolOptions) or pool.name != "htcondor":
@@ -143,17 +142,11 @@ def write_dag(
     return dag.write_dag(traced, out, pool, first)
 
 
-def _require_folder(name: str, given: object) -> None:
-    if not isinstance(given, str | os.PathLike):
-        hint = " Give settings by keyword, as in settings={...} or vary={...}." * isinstance(given, Mapping)
-        raise InputError(f"`{name}` must be the path of a folder, not of the type {type(given).__name__}.{hint}")
-
-
 def _earlier(start_from: Folder | Solution | None) -> tuple[Record, Record] | None:
     """The traced model and state of the solution that a run starts from."""
     if start_from is None:
         return None
     if not isinstance(start_from, Solution):
-        _require_folder("start_from", start_from)
+        require_folder("start_from", start_from)
         start_from = load(start_from)
     return start_from._solved.model, start_from._solved.state

@@ -73,7 +73,7 @@ class Course:
     def what_is_saved(self) -> str:
         count = self.saved_iterations
         if count == 0:
-            return f"No iteration has finished; the run is in {self.run.name}."
+            return f"No iteration is saved; the run is in {self.run.name}."
         return f"{'Iteration 1 is' if count == 1 else f'Iterations 1 to {count} are'} saved in {self.run.name}."
 
 

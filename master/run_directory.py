@@ -102,6 +102,7 @@ class RunDirectory:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "RunDirectory":
+        require_folder("run", path)
         folder = Path(path).expanduser()
         try:
             manifest = json.loads((folder / "manifest.json").read_bytes())
@@ -220,6 +221,12 @@ class RunDirectory:
         if ledger.state == "running" and not (alive or self._is_going()):
             ledger.state = "interrupted"
         return {"model": self.manifest["name"], **ledger.report()}
+
+
+def require_folder(name: str, given: object) -> None:
+    if not isinstance(given, str | os.PathLike):
+        hint = " Give settings by keyword, as in settings={...} or vary={...}." * isinstance(given, Mapping)
+        raise InputError(f"`{name}` must be the path of a folder, not of the type {type(given).__name__}.{hint}")
 
 
 def status(run: str | os.PathLike[str]) -> dict[str, Any]:

@@ -11,6 +11,9 @@ import pyarrow.csv
 import pytest
 
 import gridsolve as gs
+from gridsolve.formats.record import Record
+from gridsolve.models import BrockMirman
+from gridsolve.solution.stored import _functions
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 RUNS = sorted(path.stem for path in STORED.glob("*.csv"))
@@ -52,6 +55,22 @@ def test_an_unfinished_run_goes_on_to_the_same_solution(name, tmp_path):
     assert_gives_what_it_gave(
         gs.resume(run, workers=1, max_iterations=1000, progress=False), name, rtol=1e-5, atol=1e-6
     )
+
+
+def test_a_run_takes_its_model_after_a_release_has_added_a_setting(tmp_path):
+    solution = gs.load(copy("bellman-howard", tmp_path))
+    stored = solution._solved.model
+    settings = {name: value for name, value in stored.meta["settings"].items() if name != "starts"}
+    assert _functions(Record({**stored.meta, "settings": settings}), BrockMirman) == {}
+    del settings["alpha"]
+    with pytest.raises(gs.InputError, match="another model"):
+        _functions(Record({**stored.meta, "settings": settings}), BrockMirman)
+
+
+@pytest.mark.parametrize("verb", [gs.load, gs.status, gs.resume])
+def test_a_run_is_named_by_its_folder(verb):
+    with pytest.raises(gs.InputError, match="path of a folder"):
+        verb(3)
 
 
 def test_a_sweep_opens_and_goes_on(tmp_path):

@@ -44,13 +44,15 @@ def _require_solved(run: RunDirectory) -> None:
 def _functions(stored: Record, model: "ModelLike") -> Functions:
     """The untraced methods of the user's model, with the settings of the run."""
     from gridsolve.modelling import untraced
-    from gridsolve.modelling.model import computed_settings
+    from gridsolve.modelling.model import computed_settings, kind_of
     from gridsolve.modelling.tracer import plain
     from gridsolve.running.request import read_request
 
     request = read_request(model)
     settings: dict[str, Any] = stored.meta["settings"]
-    if request.kind.__name__ != stored.meta["name"] or set(request.setting_names) != set(settings):
+    # A later release may have numerical settings that the run knew nothing of.
+    differing = (settings.keys() ^ set(request.setting_names)) - set(dir(kind_of(request.kind)))
+    if request.kind.__name__ != stored.meta["name"] or differing:
         raise InputError(f"The run is of {stored.meta['name']}, and this {request.kind.__name__} is another model.")
     # A setting that JSON cannot hold, such as a function, is stored as the name of its type: the model's own stays.
     own = request.own_settings()
