@@ -32,6 +32,7 @@ class HowardStep(NamedTuple):
         return HowardStep(coefficients, none, none, coefficients, np.empty(0))
 
     @property
+    @np.errstate(over="ignore")
     def finished(self) -> bool:
         if not len(self.sizes):
             return False
@@ -43,6 +44,7 @@ class HowardStep(NamedTuple):
         """Given the operator's result at `trial`, as values at the nodes."""
         return self.advanced(ValueFunction.fitted(grid, values).coefficients if np.isfinite(values).all() else None)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def advanced(self, image: Floats | None) -> "HowardStep":
         """Given the operator's result at `trial`, or None if that was not finite."""
         if image is None:

@@ -1,7 +1,8 @@
 """Value iteration to a fixed point, with Howard steps.
 
 An iteration is one maximisation at every node. Beside period 0, a state keeps its result as "nodes/policy", for a
-Howard step and as the next start, and under "howard/" the rounds of a Howard step that is under way.
+Howard step and as the next start, under "howard/" the rounds of a Howard step that is under way, and as "fallback" the
+coefficients to go back to if Howard steps go astray.
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,6 +33,10 @@ class ValueIteration:
     """It stops when modulus / (1 - modulus) times the last change, which bounds the distance to the fixed point of a
     contraction, is within the tolerance, as a share of the largest value. A sparse grid is refined only when the
     value on it has nearly settled, and never shrinks, so it cannot flip.
+
+    On a fitted value function, Howard steps can cycle, or lead to a spurious fixed point that lives on extrapolation.
+    The change may rise once, as it does in exact policy iteration, but must then fall to a new least as a contraction's
+    would. Otherwise the steps are undone, and each time more plain iterations follow.
     """
 
     def __init__(self, record: Record) -> None:
@@ -43,7 +48,15 @@ class ValueIteration:
         value = terminal_value(self.record, self.model, 0)
         if earlier is not None:
             value = ValueFunction.fitted(value.grid, self._carried_over(*earlier)(value.grid.points.T))
-        meta = {"phase": "maximise", "howard": self.settings["howard"], "distance": None, "rises": 0, "since": 0}
+        meta = {
+            "phase": "maximise",
+            "distance": None,
+            "since": 0,
+            "least": None,
+            "risen": False,
+            "setbacks": 0,
+            "pause": 0,
+        }
         return Record(BEGINNING | meta, value.to_arrays(0))
 
     def _carried_over(self, record: Record, state: Record) -> ValueFunction:
@@ -92,30 +105,36 @@ class ValueIteration:
         value = step.fitted(found.values)
         both = ValueFunction(grid, np.stack([value.coefficients, value.coefficients - step.later.coefficients]))
         size, change = np.abs(both.at_nodes).max(axis=(1, 2)).tolist()
+        modulus, before = self._modulus(found), meta["changes"]
+        meta |= {"iterations": meta["iterations"] + 1, "changes": [*before, change]}
+        meta |= {"points": len(grid), "node_problems": meta["node_problems"] + step.problems}
+        # With no fallback, this iterate is a plain one. `least` is the change that led to the fallback.
+        gained = "fallback" not in state.arrays or change <= modulus * meta["least"]
+        if not gained and meta["risen"] and not change <= modulus * before[-1]:
+            meta |= {"setbacks": meta["setbacks"] + 1, "pause": 2 ** meta["setbacks"]}
+            return Record(meta, ValueFunction(grid, state.arrays["fallback"]).to_arrays(0))
         if not size < 1e100:
             raise SolveError(
                 " ".join([f"The value function diverges: it has reached {size:.3g}.", *found.notes, _REMEDY])
             )
-        modulus = self._modulus(found)
-        distance = modulus / (1 - modulus) * change / (size or 1.0)
-        meta["rises"] += len(meta["changes"]) > 1 and change > 0.9 * min(meta["changes"][1:])
-        # Policy iteration on a fitted value function can cycle where plain iteration converges.
-        meta["howard"] = meta["howard"] and meta["rises"] < 30
-        meta |= {"iterations": meta["iterations"] + 1, "changes": [*meta["changes"], change], "distance": distance}
-        meta |= {"points": len(grid), "node_problems": meta["node_problems"] + step.problems}
+        meta["distance"] = distance = modulus / (1 - modulus) * change / (size or 1.0)
         meta["notes"] = found.notes if distance < 1e-4 or meta["iterations"] % 50 == 0 else meta["notes"]
 
         settled = distance <= self.settings["tolerance"]
         nearly = settled or distance * size < (self.settings["threshold"] or 0)
         if nearly and (finer := value.refined_grid(self.settings)) is not grid:
             moved = ValueFunction.fitted(finer, value(finer.points.T))
-            return Record(meta | {"rises": -10, "since": meta["iterations"]}, moved.to_arrays(0))
+            return Record(meta | {"setbacks": 0, "pause": 0, "since": meta["iterations"]}, moved.to_arrays(0))
         arrays = value.to_arrays(0)
         if settled:
             if self.record.meta["untraced"]:
                 arrays["0/policy"] = ValueFunction.fitted(grid, found.policy).coefficients
             return Record(meta | {"phase": "solved"}, arrays)
-        if meta["howard"]:
+        if meta["pause"]:
+            meta["pause"] -= 1
+        elif self.settings["howard"]:
+            arrays["fallback"] = value.coefficients if gained else state.arrays["fallback"]
+            meta |= {"least": change if gained else meta["least"], "risen": not gained}
             meta["phase"] = "howard" if step.problems * step.work_to_evaluate < _SMALL_HOWARD else "evaluate"
         if meta["phase"] == "evaluate":
             arrays |= prefixed(HowardStep.begin(value.coefficients)._asdict(), "howard/")

@@ -54,6 +54,35 @@ def test_howard_steps_cut_the_sweeps_tenfold_and_the_tolerance_bounds_the_error(
     assert 1e-6 < error < 1.2e-5  # the tolerance is a share of the largest value, which is 15% above the least
 
 
+class Firm(gs.Bellman):
+    """Nothing keeps capital in the box, so the fitted operator has a second fixed point, 4% above the true one."""
+
+    phi: float = 0.9
+    beta: float = 0.95
+
+    def states(self):
+        return gs.Box(k=(10, 60), z=(-0.3, 0.3))
+
+    def shocks(self):
+        return gs.Normal(e=(0, 0.05))
+
+    def controls(self, s):
+        return {"i": (None, None)}
+
+    def reward(self, s, u):
+        return np.exp(s.z) * s.k**0.6 - u.i - self.phi / 2 * u.i**2 / s.k
+
+    def transition(self, s, u, shock):
+        return {"k": 0.9 * s.k + u.i, "z": 0.8 * s.z + shock.e}
+
+
+@pytest.mark.parametrize("phi", [0.9, 1.0])
+def test_howard_steps_that_go_astray_are_undone_and_tried_again(phi):
+    plain, howard = solve(Firm(phi=phi, howard=False)), solve(Firm(phi=phi))
+    assert howard.value(k=30, z=0) == pytest.approx(plain.value(k=30, z=0), rel=1e-6)
+    assert state(howard).meta["iterations"] < 30
+
+
 def test_a_howard_step_in_many_tasks_is_the_one_in_a_single_task(monkeypatch):
     single = solve(BrockMirman())
     monkeypatch.setattr(infinite_horizon, "_SMALL_HOWARD", 0)
