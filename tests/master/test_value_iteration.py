@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import gridsolve as gs
+from gridsolve.approximation.value_function import ValueFunction
 from gridsolve.master.bellman import infinite_horizon
 from gridsolve.master.methods import method_for
 from gridsolve.modelling.traced_bellman import TracedBellman
@@ -367,3 +370,41 @@ def test_a_guess_at_a_minimum_is_not_taken_for_a_maximum(approximation, solver):
             return {"k": s.k}
 
     assert solve(Convex(approximation=approximation), solver=solver).value(k=0.5) == pytest.approx(1)
+
+
+def test_a_simulated_period_has_its_own_policy_and_law_of_motion():
+    class Clock(gs.Bellman):
+        horizon, beta, degree = 4, 0.9, 2
+
+        def states(self):
+            return gs.Box(x=(-50, 50))
+
+        def controls(self, s):
+            return {"u": (-9, 9)}
+
+        def reward(self, s, u):
+            return -((u.u - s.t) ** 2)
+
+        def transition(self, s, u, shock):
+            return {"x": s.x + u.u + 10 * s.t}
+
+    path = solve(Clock()).simulate()
+    np.testing.assert_allclose(
+        [path["u"].to_pylist(), path["x"].to_pylist()], [[0, 1, 2, 3], [0, 0, 11, 33]], atol=1e-6
+    )
+
+
+def test_a_kink_in_any_discrete_state_is_refined():
+    grid = gs.SparseGrid([(0, 1)], 3)
+    x, settings = grid.points[:, 0], {"threshold": 1e-3, "max_level": 4}
+    assert ValueFunction.fitted(grid, np.array([x, x])).refined_grid(settings) is grid
+    assert len(ValueFunction.fitted(grid, np.array([x, abs(x - 0.3)])).refined_grid(settings)) > len(grid)
+
+
+def test_a_run_that_does_not_settle_is_told_what_to_change(tmp_path):
+    with pytest.raises(gs.SolveError, match=r"unlikely to help.*keep the next state in the box"):
+        solve(
+            Path(__file__).parents[2] / "examples/one_sector.py",
+            out=tmp_path,
+            settings={"beta": 0.999, "max_iterations": 200},
+        )
