@@ -11,7 +11,10 @@ from gridsolve.master.methods import method_for
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import BrockMirman, Growth, Portfolio
+from gridsolve.worker.bellman import preview
+from gridsolve.worker.bellman.objective import Objective
 from gridsolve.worker.bellman.search import Search
+from gridsolve.worker.handlers import execute
 
 OPTIONS = {"solver": "newton", "rescue": "scipy", "device": "cpu"}
 K, Z = np.linspace(0.06, 0.49, 17), np.array([[0.9], [1.1]])
@@ -408,3 +411,41 @@ def test_a_run_that_does_not_settle_is_told_what_to_change(tmp_path):
             out=tmp_path,
             settings={"beta": 0.999, "max_iterations": 200},
         )
+
+
+def test_starts_from_a_few_nodes_save_passes_and_change_no_value(monkeypatch):
+    passes, newton = [], Objective.newton
+
+    def counted(*arguments):
+        found = newton(*arguments)
+        passes.append(found["passes"].sum())
+        return found
+
+    monkeypatch.setattr(Objective, "newton", counted)
+    method = method_for(trace(Growth(sectors=3, degree=10), OPTIONS))
+    task = method.plan(method.start(None))[100]
+    previewed, warm = execute(task).arrays["values"], sum(passes)
+    monkeypatch.setattr(preview, "_FEWEST_NODES", 10**9)
+    np.testing.assert_allclose(previewed, execute(task).arrays["values"], rtol=0, atol=1e-11)
+    assert warm < 0.8 * (sum(passes) - warm)
+
+
+def test_a_failure_at_the_few_nodes_is_not_the_models():
+    class Gap(gs.Bellman):
+        """Undefined at the centre, which only the few nodes include."""
+
+        horizon, beta, degree = 1, 0.9, 33
+
+        def states(self):
+            return gs.Box(x=(-1, 1), y=(-1, 1))
+
+        def controls(self, s):
+            return {"u": (-2, 2)}
+
+        def reward(self, s, u):
+            return s.x**2 / s.x - (u.u - s.y) ** 2
+
+        def transition(self, s, u, shock):
+            return {"x": s.x, "y": s.y}
+
+    assert solve(Gap()).value(x=0.3, y=0.5, t=0) == pytest.approx(0.3)

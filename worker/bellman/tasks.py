@@ -14,6 +14,7 @@ from gridsolve.modelling import untraced
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.worker.bellman.maximiser import Maximiser
 from gridsolve.worker.bellman.period import Period
+from gridsolve.worker.bellman.preview import previewed_policy
 from gridsolve.worker.by_digest import by_digest
 
 
@@ -39,7 +40,10 @@ def _setting(work: Record, inputs: Sequence[Record]) -> tuple[Maximiser, Period,
 def maximise(work: Record, inputs: Sequence[Record]) -> Record:
     """The values at a batch of nodes or, where the batch is the whole grid and `fit` is set, their coefficients."""
     maximiser, period, x, grid = _setting(work, inputs)
-    maxima = maximiser.maximise(period, x, work.arrays.get("policy"))
+    start = work.arrays.get("policy")
+    if start is None and "nodes" not in work.arrays:
+        start = previewed_policy(maximiser, period, grid, *work.meta["nodes"])
+    maxima = maximiser.maximise(period, x, start)
     arrays = {"values": ValueFunction.fitted(grid, maxima.value).coefficients if work.meta["fit"] else maxima.value}
     meta: dict[str, Any] = {
         "leaving": maximiser.leaving(period, x, maxima).tolist(),
