@@ -20,7 +20,7 @@ def paper_sizes(quick: bool) -> Iterator[Row]:
         errors = gs.load(run.run).check()["log10_error"]
         ours = f"{errors['max']:.2f} / {errors['mean']:.2f}"
         yield Row(f"{name}: log10 max / mean error along a path", ours, paper="stops at a mean of -3")
-        step = timed_step(OLG(generations=generations), workers=1, skipped=2)
+        step = timed_step(OLG(generations=generations), workers=1, skipped=2, steps=1)
         yield Row(
             f"{name}: the third step, on one core", f"{step.seconds:.2f} s", paper="2,243 s, in another calibration"
         )

@@ -28,8 +28,10 @@ class _Enough(Exception):
     pass
 
 
-def timed_step(model: gs.Equilibrium, workers: int, earlier: Path | None = None, skipped: int = 1) -> Timing:
-    """The step after the first `skipped`. An `earlier` run that is one level coarser spares the coarse grids."""
+def timed_step(
+    model: gs.Equilibrium, workers: int, earlier: Path | None = None, skipped: int = 1, steps: int = 3
+) -> Timing:
+    """The mean of `steps` after the first `skipped`. An `earlier` run, one level coarser, spares the coarse grids."""
     traced = trace(model, {"solver": "newton", "rescue": "scipy", "device": "cpu"})
     method, backend, run = method_for(traced), resolve("local", workers), earlier and RunDirectory.open(earlier)
     state = method.start((run.model, run.state) if run else None)
@@ -38,7 +40,7 @@ def timed_step(model: gs.Equilibrium, workers: int, earlier: Path | None = None,
     def submit(jobs: Any, submit: Any = backend.submit) -> None:
         if len(starts) == len(ends):
             starts.append(time.perf_counter())
-            if len(starts) == skipped + 2:
+            if len(starts) == skipped + steps + 1:
                 raise _Enough
         submit(jobs)
 
@@ -51,7 +53,8 @@ def timed_step(model: gs.Equilibrium, workers: int, earlier: Path | None = None,
         timed = RunDirectory.create(Path(folder), traced, state)
         with suppress(_Enough):
             loop.run(timed, method, backend, display=False)
-        return Timing(starts[-1] - starts[-2], starts[-1] - ends[-1])
+    serial = sum(start - end for start, end in zip(starts[-steps:], ends[-steps:], strict=True))
+    return Timing((starts[-1] - starts[skipped]) / steps, serial / steps)
 
 
 def scaling(name: str, model: gs.Equilibrium, earlier: Path) -> list[Row]:

@@ -60,7 +60,7 @@ class Bundler:
                 self._small_bytes += len(flat) + 256
                 return flat
             self._folder.mkdir(parents=True, exist_ok=True)
-            write_file(input_path(self._folder, digest), record.encode(), durable=False)
+            write_file(input_path(self._folder, digest), record.write, durable=False)
             self._written.add(digest)
         self._used.add(digest)
         return b""

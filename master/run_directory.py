@@ -54,7 +54,7 @@ class RunDirectory:
             run.path.mkdir(parents=True, exist_ok=True)
             with run.lock():
                 run._refuse_if_used(model)  # Another master may have been quicker.
-                files.write_file(run.path / "model.arrow", model.encode())
+                files.write_file(run.path / "model.arrow", model.write)
                 run.checkpoint(start)
                 run._write_manifest()  # Last, since it makes the folder a run.
         except OSError as error:
@@ -150,7 +150,7 @@ class RunDirectory:
             raise InputError(f"Cannot read {Path(self.name, name)}: {reason}. Restore it, or solve again.") from None
 
     def checkpoint(self, state: "Record") -> None:
-        files.write_file(self.path / "state.arrow", state.encode())
+        files.write_file(self.path / "state.arrow", state.write)
 
     @property
     def max_iterations(self) -> int | None:

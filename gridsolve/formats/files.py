@@ -5,20 +5,25 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 
-def write_file(path: Path, data: bytes, *, durable: bool = True) -> None:
+def write_file(path: Path, data: bytes | Callable[[BinaryIO], None], *, durable: bool = True) -> None:
     """Replace `path` at once: a reader, or a crash, finds the old content or the new.
 
+    `data` may be a function that writes it, which spares a large file a copy in memory.
     A `durable` file also survives a power cut. One that has a checksum and can be made again need not.
     """
     partial = path.with_name(f".{path.name}.{os.getpid()}-{threading.get_ident()}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(data)
+            if callable(data):
+                data(file)
+            else:
+                file.write(data)
             if durable:
                 file.flush()
                 os.fsync(file.fileno())

@@ -8,7 +8,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -39,7 +39,12 @@ class Record:
         return hashed.hexdigest()[:32]
 
     def encode(self) -> bytes:
-        """A table of one row, in which each array is a flat list with its shape in the header."""
+        sink = pa.BufferOutputStream()
+        self.write(sink)
+        return sink.getvalue().to_pybytes()
+
+    def write(self, file: BinaryIO) -> None:
+        """A table of one row, in which each array is a flat list with its shape in the header. It copies none."""
         header = {
             "meta": self.meta,
             "shapes": {name: array.shape for name, array in self.arrays.items()},
@@ -47,10 +52,8 @@ class Record:
         }
         columns = [_as_list(array) for array in self.arrays.values()]
         batch = pa.RecordBatch.from_arrays(columns, list(self.arrays), metadata={"gridsolve": json.dumps(header)})
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_file(sink, batch.schema) as writer:
+        with pa.ipc.new_file(file, batch.schema) as writer:
             writer.write_batch(batch)
-        return sink.getvalue().to_pybytes()
 
     @staticmethod
     def decode(data: bytes) -> "Record":

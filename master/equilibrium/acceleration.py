@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridsolve.approximation.anderson import mixture
-from gridsolve.approximation.policy import Arrays
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Arrays, Floats
 
 _SAMPLE = 12_000
 _LONGEST_JUMP = 0.01

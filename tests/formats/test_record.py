@@ -1,7 +1,11 @@
+import errno
+import io
+
 import numpy as np
 import pyarrow as pa
 import pytest
 
+from gridsolve.formats.files import write_file
 from gridsolve.formats.record import DamagedRecord, Record
 
 RECORD = Record(
@@ -33,3 +37,20 @@ def test_no_flipped_bit_or_cut_changes_the_content_unnoticed():
             except DamagedRecord:
                 caught += 1
     assert caught > 1.3 * len(data)
+
+
+def test_a_record_goes_straight_to_a_file(tmp_path):
+    write_file(tmp_path / "record.arrow", RECORD.write)
+    assert (tmp_path / "record.arrow").read_bytes() == RECORD.encode()
+
+
+def test_a_full_disk_keeps_its_error_number_through_arrow():
+    class Full(io.BytesIO):
+        def write(self, data):
+            if self.tell() + len(data) > 4000:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(data)
+
+    with pytest.raises(OSError) as raised:
+        Record({}, {"x": np.zeros(1000)}).write(Full())
+    assert raised.value.errno == errno.ENOSPC
