@@ -48,7 +48,7 @@ def entries(level: int) -> float:
 ONE_STEP = {"tolerance": 1e9}
 CASES = [
     Case(
-        "`growth`, one period, 2,401 discrete states a type",
+        "`growth`, one period, its discrete states multiplied",
         f"{__file__}:GrowthWithTypes",
         {},
         "types",
@@ -89,7 +89,7 @@ CASES = [
 
 
 def measured(case: Case, size: int, quick: bool) -> Measured:
-    settings = case.settings | {case.setting: size} | ({"sectors": 1} if quick and "growth" in case.name else {})
+    settings = case.settings | {case.setting: size} | ({"sectors": 1} if quick and case.setting == "types" else {})
     with cold_solve(case.model, settings, compiled=True) as run:
         return run
 
