@@ -1,4 +1,4 @@
-"""How much memory there is, so that a request that cannot fit is refused before it takes any."""
+"""This machine's memory. A request that cannot fit is refused before it takes any."""
 
 import os
 from contextlib import suppress
@@ -10,6 +10,16 @@ def physical_memory() -> int:
     with suppress(AttributeError, ValueError):  # Windows has no sysconf.
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     return 32 * 10**9
+
+
+def keep_freed_memory() -> None:
+    """Lets temporary arrays reuse memory, where each would else take fresh pages from the system and fault on them.
+
+    glibc raises its thresholds for that to the largest block that was ever freed, up to 32 MiB: see mallopt(3).
+    """
+    import numpy as np
+
+    np.empty(31 << 20, np.uint8)
 
 
 def require_memory(size: float, what: str, fix: str) -> None:

@@ -6,6 +6,7 @@ from pkgutil import resolve_name
 
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
+from gridsolve.memory import keep_freed_memory
 
 # A handler takes a task's work and inputs. It raises `SolveError` where doing the task again cannot help.
 _HANDLERS = {
@@ -26,4 +27,5 @@ def execute(task: Task) -> Record:
 @cache
 def _handler(name: str) -> Callable[[Record, tuple[Record, ...]], Record]:
     """A name that is not in the table is a `module:function`, as in tests."""
+    keep_freed_memory()
     return resolve_name(_HANDLERS.get(name, name))

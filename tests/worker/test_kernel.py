@@ -173,8 +173,8 @@ def test_arithmetic_is_on_whole_vectors():
 
 SOLVE_ON_LANES = """
 import sys
-from gridsolve.worker.kernels import machine_code
-machine_code.lanes = lambda: int(sys.argv[1])
+from gridsolve import processor
+processor.vector_doubles = lambda: int(sys.argv[1])
 from gridsolve.master.in_process import solve_in_process
 from gridsolve.master.methods import method_for
 from gridsolve.modelling.tracer import trace

@@ -13,12 +13,12 @@ A callback is `void f(double *given, int64 arguments, double *taken, int64 resul
 import struct
 from collections.abc import Mapping
 
+from gridsolve.processor import vector_doubles
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.operations import CONDITIONS
-from gridsolve.worker.kernels import machine_code
 from gridsolve.worker.kernels.schedule import CONTROL_OUTPUTS, Stage, Varies, stages
 
-LANES = machine_code.lanes()
+LANES = vector_doubles()
 _FUNCTION_LENGTH = 1200
 
 _V, _M, _I = f"<{LANES} x double>", f"<{LANES} x i1>", f"<{LANES} x i64>"

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import functools
 import hashlib
 import os
 import tempfile
@@ -11,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import llvmlite.binding as llvm
+
+from gridsolve.processor import name_and_features
 
 _COMPILER = threading.Lock()  # LLVM's context is not safe for threads, which an executor may use
 
@@ -21,23 +22,8 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "gridsolve")  # noqa: PTH111
 
 
-@functools.cache
-def _processor() -> tuple[str, str]:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # some systems do not tell
-        return llvm.get_host_cpu_name(), ""
-
-
-def lanes() -> int:
-    """The nodes in one vector. Where eight take two registers, spills and longer code cost more than they save."""
-    return 8 if "+avx512f" in _processor()[1].split(",") else 4
-
-
 def _machine() -> llvm.TargetMachine:
-    name, features = _processor()
+    name, features = name_and_features()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
     return target.create_target_machine(name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
@@ -59,7 +45,7 @@ def load(source: str) -> Callable[[int], None]:
     """The function `run` of `source`."""
     with _COMPILER:
         # The key holds the processor, since one folder may serve a whole pool.
-        target = llvm.get_process_triple(), _processor()
+        target = llvm.get_process_triple(), name_and_features()
         key = hashlib.sha256(repr((source, target, llvm.llvm_version_info)).encode()).hexdigest()
         path = cache_folder() / "kernels" / key
         code = _read(path)

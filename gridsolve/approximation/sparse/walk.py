@@ -17,9 +17,10 @@ from gridsolve.approximation.sparse.tree import ABSENT, END_FACTOR, FIRST_FACTOR
 from gridsolve.approximation.sparse.vectors import add_scaled, aligned_zeros, load, lowest_bit, multiply, store
 from gridsolve.arrays import Floats, Integers
 from gridsolve.jit import kernel
+from gridsolve.processor import vector_doubles
 
 BLOCK = 64
-_MAX_LANES = 64
+_MAX_LANES = 8 * vector_doubles()
 _RUN = 8
 """Subspaces that are added up in registers between a load and a store of the sum."""
 
