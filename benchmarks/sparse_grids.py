@@ -180,8 +180,8 @@ def with_gradients(fitted: SparseInterpolant, outputs: int, dimensions: int, cou
 
 
 def vector_instructions() -> Row:
-    SparseGrid((0, 1), 1).fit(np.ones((1, 64)))(0.5)
-    cached = walk.sum_kernel(64)
+    SparseGrid((0, 1), 1).fit(np.ones((1, 32)))(0.5)
+    cached = walk.sum_kernel(32)
     fresh = njit(cached.py_func)  # a kernel from the cache keeps no assembly
     fresh.compile(cached.signatures[0])
     registers = set(re.findall(r"vfmadd\d+pd.*%([yz])mm", fresh.inspect_asm(fresh.signatures[0])))
