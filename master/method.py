@@ -60,7 +60,7 @@ class Method(Protocol):
     """
 
     def start(self, earlier: tuple[Record, Record] | None) -> Record:
-        """The first state: from the model's guess, or from the traced model and state of an `earlier` run."""
+        """The first state: from the model's guess, or from the traced model and state of a solved run of its kind."""
 
     def plan(self, state: Record) -> Sequence[Task]:
         """The next step's tasks, which do not depend on the number of workers. The sequence may be lazy."""

@@ -18,7 +18,7 @@ from gridsolve.formats.text import counted
 from gridsolve.master.display import duration
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.running import placement
-from gridsolve.running.run_file import read_standing
+from gridsolve.running.run_file import RunFile
 
 
 def solve(options: Namespace, output: Output) -> None:
@@ -37,7 +37,7 @@ def resume(options: Namespace, output: Output) -> int:
     backend, workers = options.backend, options.workers
     if options.file:
         last = RunDirectory.open(options.run).backend["name"]
-        backend, workers = placement.choose(backend, workers, read_standing(options.file, last))[0], None
+        backend, workers = placement.choose(backend, workers, RunFile(options.file).standing(last))[0], None
     found = solving.resume(options.run, backend=backend, workers=workers, **settings)
     if isinstance(found, pa.Table):
         return _show_sweep(output, found, RunDirectory.open(options.run))

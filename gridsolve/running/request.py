@@ -13,8 +13,9 @@ from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling.model import Model, no_setting
 from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.user_code import blamed
-from gridsolve.running import placement, run_file
+from gridsolve.running import placement
 from gridsolve.running.model_source import Source, find_model, is_model
+from gridsolve.running.run_file import RunFile
 
 ModelLike = Model | type[Model] | str | os.PathLike[str]
 
@@ -118,10 +119,11 @@ def read_request(
 
 
 def _from_toml(path: Path) -> Request:
-    document = run_file.read_document(path)
-    if "model" not in document:
+    file = RunFile(path)
+    if "model" not in file.entries:
         raise InputError(f'{path} names no model. Put a line such as model = "growth" above its tables.')
-    request = Request(find_model(document["model"].strip(), path.expanduser().parent))
-    settings = run_file.read_settings(path, request.setting_names)
-    words = {key: document[key].strip().lower() for key in ("solver", "device") if key in document}
-    return dataclasses.replace(request, settings=settings, standing=run_file.read_standing(path), **words)
+    request = Request(find_model(file.entries["model"].strip(), path.expanduser().parent))
+    words = {key: file.entries[key].strip().lower() for key in ("solver", "device") if key in file.entries}
+    return dataclasses.replace(
+        request, settings=file.settings(request.setting_names), standing=file.standing(), **words
+    )

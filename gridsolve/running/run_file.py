@@ -17,33 +17,33 @@ KEYS: dict[str, tuple[type, str]] = {
 }
 
 
-def read_standing(file: str | os.PathLike[str], default: str = "local") -> dict[str, Any]:
-    """A run.toml's back end with its options. The model is left alone."""
-    path = Path(file)
-    document = read_document(path)
-    pool = {key.strip().lower().replace("-", "_"): value for key, value in document.get("pool", {}).items()}
-    if isinstance(name := pool.get("container"), str) and (image := path.expanduser().parent / name).exists():
-        pool["container"] = str(image.absolute())
-    return placement.from_file(document.get("backend", default).strip().lower(), document.get("workers"), pool)
+class RunFile:
+    """`entries` are its keys, spelt as in `KEYS`, with values of the right types."""
 
+    def __init__(self, file: str | os.PathLike[str]) -> None:
+        self.path = path = Path(file)
+        self.entries = _respelt(read_toml(path), KEYS, path)
+        for key, value in self.entries.items():
+            if key not in KEYS:
+                hint = did_you_mean(key, KEYS)
+                raise InputError(f"{path} has the unknown key `{key}`. {hint} A model's settings go under [settings].")
+            if not isinstance(value, KEYS[key][0]):
+                raise InputError(f"In {path}, `{key}` must be {KEYS[key][1]}.")
 
-def read_document(path: Path) -> dict[str, Any]:
-    document = _respelt(read_toml(path), KEYS, path)
-    for key, value in document.items():
-        if key not in KEYS:
-            hint = did_you_mean(key, KEYS)
-            raise InputError(f"{path} has the unknown key `{key}`. {hint} A model's settings go under [settings].")
-        if not isinstance(value, KEYS[key][0]):
-            raise InputError(f"In {path}, `{key}` must be {KEYS[key][1]}.")
-    return document
+    def standing(self, default: str = "local") -> dict[str, Any]:
+        """The back end with its options."""
+        entries = self.entries
+        pool = {key.strip().lower().replace("-", "_"): value for key, value in entries.get("pool", {}).items()}
+        if isinstance(name := pool.get("container"), str) and (image := self.path.expanduser().parent / name).exists():
+            pool["container"] = str(image.absolute())
+        return placement.from_file(entries.get("backend", default).strip().lower(), entries.get("workers"), pool)
 
-
-def read_settings(path: Path, names: Collection[str]) -> dict[str, Any]:
-    """The table [settings], spelt as the model's `names` are."""
-    settings = _respelt(read_document(path).get("settings", {}), names, path)
-    if misplaced := [key for key in settings if key in KEYS and key not in names]:
-        raise InputError(f"In {path}, move `{misplaced[0]}` above the line [settings].")
-    return settings
+    def settings(self, names: Collection[str]) -> dict[str, Any]:
+        """The table [settings], spelt as the model's `names` are."""
+        settings = _respelt(self.entries.get("settings", {}), names, self.path)
+        if misplaced := [key for key in settings if key in KEYS and key not in names]:
+            raise InputError(f"In {self.path}, move `{misplaced[0]}` above the line [settings].")
+        return settings
 
 
 def _respelt(table: Mapping[str, Any], names: Collection[str], path: Path) -> dict[str, Any]:

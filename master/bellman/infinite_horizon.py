@@ -60,14 +60,9 @@ class ValueIteration:
         return Record(BEGINNING | meta, value.to_arrays(0))
 
     def _carried_over(self, record: Record, state: Record) -> ValueFunction:
-        space = self.model.space(0)
-        theirs = TracedBellman(record).space(0) if record.meta["kind"] == "bellman" else None
-        if theirs is None or (theirs.layout, theirs.shape) != (space.layout, space.shape):
-            raise InputError(
-                "The earlier run must be of a Bellman model with the same states, and as many discrete ones."
-            )
-        if "0/coefficients" not in state.arrays:
-            raise InputError("The earlier run has not reached period 0. Resume it first, or start from another.")
+        space, theirs = self.model.space(0), TracedBellman(record).space(0)
+        if (theirs.layout, theirs.shape) != (space.layout, space.shape):
+            raise InputError("The earlier run must have the same states, and as many discrete ones.")
         return ValueFunction.from_arrays(state.arrays, 0)
 
     def _step(self, state: Record) -> BellmanStep:

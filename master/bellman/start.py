@@ -37,8 +37,9 @@ def terminal_value(record: Record, model: TracedBellman, t: int) -> ValueFunctio
                     "Narrow the box to where it is defined."
                 )
             rows.append(ValueFunction.fitted(grid, values).coefficients)
-        if (finer := ValueFunction(grid, np.array(rows)).refined_grid(model.settings)) is grid:
-            return ValueFunction(grid, np.broadcast_to(np.array(rows), (space.discrete_count, terms_of(grid))))
+        value = ValueFunction(grid, np.array(rows))
+        if (finer := value.refined_grid(model.settings)) is grid:
+            return ValueFunction(grid, np.broadcast_to(value.coefficients, (space.discrete_count, terms_of(grid))))
         grid = finer
 
 

@@ -87,8 +87,6 @@ def earlier_policy(system: System, model: Record, state: Record) -> tuple[Source
 
     Each discrete state takes the nearest of the earlier run's, and a column that it lacks takes the guess.
     """
-    if model.meta["kind"] != "equilibrium":
-        raise InputError(f"The earlier run is of a {model.meta['kind']} model, so it has no policy to start from.")
     old, space = System(model, {}), system.space
     if old.space.layout != space.layout:
         raise InputError(
@@ -97,8 +95,7 @@ def earlier_policy(system: System, model: Record, state: Record) -> tuple[Source
         )
     if old.settings["horizon"] is not None:
         raise InputError("The earlier run has a `horizon`, so it has no one policy to start from.")
-    solved = part(state.arrays, "0/")
-    policy = unpack(solved) if solved else PolicyGrids.from_arrays(state.arrays).fit(state.arrays["values"])
+    policy = unpack(part(state.arrays, "0/"))
     shared = [column for column in system.policy.columns if column in old.policy.columns]
     if not shared:
         raise InputError(f"The earlier run's policy has none of {', '.join(system.policy.names)}. Start from another.")

@@ -52,8 +52,6 @@ class FiniteDifferences:
         same_states = (space.layout, space.shape) == (self._space.layout, self._space.shape)
         if not same_states or model.meta["policy"] != self._model.meta["policy"]:
             raise InputError("The run to start from has other states, controls or numbers of discrete values.")
-        if "value" not in state.arrays:
-            raise InputError("The run to start from has not finished a step, so it has no value yet.")
         return _moved(meta | {"ladder": [], "origin": "earlier"}, state.arrays, self._ladder.regular(0))
 
     def trial(self, state: Record) -> Trial:

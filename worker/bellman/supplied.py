@@ -21,7 +21,7 @@ class SuppliedExpectation(Expectation):
 
     def __init__(self, model: TracedBellman, functions: Functions) -> None:
         super().__init__(model)
-        self.functions, self.device = functions, device_for(model.meta["options"])
+        self._model_functions, self.device = functions, device_for(model.meta["options"])
         self._next_states = self.device.kernel(self.transition)
         self._terms = cache(self._term_kernel)
 
@@ -51,12 +51,12 @@ class SuppliedExpectation(Expectation):
             for row, tables in enumerate(tomorrow.tables):
                 interpolant = self.device.interpolant(tables.interpolant)
                 given: dict[str, Any] = {**tomorrow.blocks, **flat, **{n: t[row] for n, t in tomorrow.outer.items()}}
-                y = self._next_states(self.functions, **given)["states"]
+                y = self._next_states(self._model_functions, **given)["states"]
                 lost = ~np.isfinite(y).all(axis=0)
                 found = np.empty_like(y, shape=(1 + len(y), y.shape[1]))
                 interpolant.evaluate(np.where(lost, 0.0, y).T, found[:1].T, found[1:].T[:, None] if order else None)
                 found[:, lost] = np.nan
-                terms = self._terms(order)(self.functions, interpolated=found, **given)["terms"]
+                terms = self._terms(order)(self._model_functions, interpolated=found, **given)["terms"]
                 with np.errstate(invalid="ignore", over="ignore"):
                     sums[:, at : at + step] += terms.reshape(len(sums), count, shocks).sum(axis=2)
         return sums
