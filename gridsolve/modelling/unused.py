@@ -3,13 +3,14 @@
 import dataclasses
 import inspect
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from gridsolve.errors import InputError, closest
 from gridsolve.modelling.mentions import mentioned
-from gridsolve.modelling.model import Model, is_users, kind_of, no_effect
+from gridsolve.modelling.model import Model, is_users, kind_of, no_effect, no_setting
 from gridsolve.modelling.settings import default_of, owner_of
 
 _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "eval"}
@@ -60,7 +61,11 @@ def unused_notes(model: Model) -> list[str]:
     if used & _INDIRECT:
         return notes
     used |= mentioned([getattr(kind, "discount", None)]) | set(dir(kind))
-    unread = [field.name for field in dataclasses.fields(model) if field.name not in used]
+    settings = [field.name for field in dataclasses.fields(model)]
+    # A mixin's number, or one assigned to a finished class, is no setting.
+    strays = {name for name, member in members if isinstance(member, Real) and name[0] != "_"} - {*used, *settings}
+    notes += [no_setting(type(model), name) for name in sorted(strays) if closest(name, settings)]
+    unread = [name for name in settings if name not in used]
     _refuse_near_misses(model, kind, unread)
     if unread := [name for name in unread if not isinstance(getattr(model, name), str)]:  # text may label a case
         notes.append(

@@ -76,6 +76,22 @@ def test_a_default_may_be_assigned_to_the_class():
     assert (Mine().beta, Mine(beta=0.6).beta, BrockMirman().beta) == (0.5, 0.6, 0.95)
 
 
+def test_a_misspelt_default_on_the_class_or_a_mixin_gets_a_note(capsys):
+    class Impatient:
+        bta = 0.5
+
+    class Mixed(Impatient, BrockMirman):
+        pass
+
+    class Assigned(BrockMirman):
+        pass
+
+    Assigned.bta = 0.5
+    for model in (Mixed, Assigned):
+        gs.solve(model)
+        assert "no setting `bta`. Did you mean `beta`?" in capsys.readouterr().err
+
+
 def test_a_list_overrides_an_inherited_default():
     class Mine(Portfolio):
         stocks, mu = 2, [0.05, 0.07]
