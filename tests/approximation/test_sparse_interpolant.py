@@ -138,6 +138,18 @@ def test_evaluate_fills_transposed_arrays_for_leading_outputs_and_chosen_dimensi
     np.testing.assert_array_equal(hessians, fitted.hessian(x)[:, :35, dimensions][..., dimensions])
 
 
+@pytest.mark.parametrize("counts", [(300, 150, 10), (10, 150, 300), (150, 10, 0)])
+def test_each_derivative_may_have_its_own_number_of_outputs(counts):
+    grid, x = SparseGrid(BOX, 4, "quadratic"), sample(150)
+    fitted = SparseInterpolant(grid, np.random.default_rng(0).normal(size=(len(grid), 300)))
+    results = [np.full((len(x), count, *[3] * order), np.nan) for order, count in enumerate(counts)]
+    fitted.evaluate(x, *results)
+    alone = [SparseInterpolant(grid, column) for column in fitted.surpluses.T]
+    for result, name in zip(results, ("__call__", "gradient", "hessian"), strict=True):
+        for output in range(result.shape[1]):
+            np.testing.assert_array_equal(result[:, output], getattr(alone[output], name)(x))
+
+
 def test_results_take_their_shape_from_the_points_and_the_values():
     scalar, vector = SparseGrid(BOX, 2).fit(lambda x: x[:, 0]), random_fit("linear")
     assert scalar([1.5, 0.7, 3]) == 1.5 and isinstance(scalar([1.5, 0.7, 3]), float)

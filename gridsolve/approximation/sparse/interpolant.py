@@ -102,15 +102,14 @@ class SparseInterpolant:
         held = 3 * place.size + lanes * sum(len(chosen) ** order for order in results)
         step = walk.BLOCK * max(1, _CHUNK // (walk.BLOCK * held))
         for start in range(0, len(rows), step):
-            factors = walk.factors_at(tree, grid._in_unit_box(rows[start : start + step]))
-            for strip, first in zip(strips, range(0, self._outputs, lanes), strict=True):
-                parts = {
-                    order: result[start : start + step, first : first + lanes]
-                    for order, result in results.items()
-                    if first < result.shape[1]
-                }
-                if parts:
-                    _unpack(walk.sums(tree, factors, strip, max(parts), place.ravel(), len(chosen)), scale, parts)
+            factors, done = walk.factors_at(tree, grid._in_unit_box(rows[start : start + step])), 0
+            for highest in reversed(results):  # Strips that need the same derivatives share a walk.
+                if (end := -(-results[highest].shape[1] // lanes)) > done:
+                    found = walk.sums(tree, factors, strips[done:end], highest, place.ravel(), len(chosen))
+                    for sums, first in zip(found, range(done * lanes, end * lanes, lanes), strict=True):
+                        part = slice(start, start + step), slice(first, first + lanes)
+                        _unpack(sums, scale, {n: each[part] for n, each in results.items() if first < each.shape[1]})
+                    done = end
 
     def refine(
         self,

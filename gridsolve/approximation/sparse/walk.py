@@ -2,7 +2,8 @@
 
 A bit mask says which of the block's points still have a function in the current subspace, so work goes to those
 alone, with no branch that depends on one point. The subspace's surpluses are fetched once for the whole block, and
-outputs are cut into strips of a few vector registers. Each sum is made in the tree's order, whatever the batch.
+outputs are cut into strips of a few vector registers, which share the walk. Each sum is made in the tree's order,
+whatever the batch.
 """
 
 from functools import cache
@@ -74,18 +75,18 @@ def factors_at(tree: Tree, x: Floats) -> Factors:
     return factors
 
 
-def sums(tree: Tree, factors: Factors, strip: Floats, order: int, place: Integers, chosen: int) -> Floats:
-    """One strip's derivatives up to `order`, by channel, point and lane.
+def sums(tree: Tree, factors: Factors, strips: Floats, order: int, place: Integers, chosen: int) -> Floats:
+    """The derivatives up to `order`, by strip, channel, point and lane.
 
     `place` gives each slot's place among the `chosen` dimensions of the derivatives, or -1. Channel 0 is the value,
     1 + a the slope along a, and 1 + chosen (1 + a) + b the second derivative; a mixed one is at (a, b) or at (b, a).
     """
-    channels, lanes = sum(chosen**each for each in range(order + 1)), strip.shape[1]
-    result = aligned_zeros(channels, factors.points + 1, lanes)  # an odd row spreads the channels over the cache's sets
+    channels, (count, _, lanes) = sum(chosen**each for each in range(order + 1)), strips.shape
+    result = aligned_zeros(count, channels, factors.points + 1, lanes)  # an odd row spreads them over the cache's sets
     room = channels * _RUN, BLOCK
     queue = _Queue(np.zeros(channels, np.int64), np.empty(room, np.uint32), aligned_zeros(*room))
-    sum_kernel(lanes)(tree, factors, strip, order, place, chosen, _path(tree), queue, result)
-    return result[:, :-1]
+    sum_kernel(lanes)(tree, factors, strips, order, place, chosen, _path(tree), queue, result)
+    return result[:, :, :-1]
 
 
 def terms(tree: Tree, factors: Factors) -> tuple[Floats, Integers, Integers]:
@@ -148,7 +149,7 @@ def sum_kernel(lanes: int) -> Any:
     def add_sums(
         tree: Tree,
         factors: Factors,
-        strip: Floats,
+        strips: Floats,
         order: int,
         place: Integers,
         chosen: int,
@@ -156,27 +157,30 @@ def sum_kernel(lanes: int) -> Any:
         queue: _Queue,
         result: Floats,
     ) -> None:
-        """result[channel, p] += surplus · Π factors, with factors i and j differentiated unless they are `none`."""
+        """result[:, channel, p] += surplus · Π factors, with factors i and j differentiated unless `none`."""
 
-        def add_term(total: Any, job: Any, p: Any) -> Any:
-            return add_scaled(total, queue.weights[job, p], load(strip, queue.vertices[job, p], lanes))
+        def add_term(total: Any, top: Any, job: Any, p: Any) -> Any:
+            return add_scaled(total, queue.weights[job, p], load(strips, top + queue.vertices[job, p], lanes))
 
         def flush(channel: int, block: int, last_mask: np.uint64) -> None:
             """Every subspace in the queue but the last holds all 64 points."""
-            first, start = np.uint64(channel * result.shape[1] + block * BLOCK), np.uint64(channel * _RUN)
+            start = np.uint64(channel * _RUN)
             end = start + np.uint64(queue.lengths[channel])
-            if queue.lengths[channel] == _RUN and last_mask == _ALL:
-                for p in range(np.uint64(BLOCK)):
-                    total = load(result, first + p, lanes)
-                    for n in range(np.uint64(_RUN)):
-                        total = add_term(total, start + n, p)
-                    store(result, first + p, total)
-            else:
+            for strip in range(len(strips)):
+                top = np.uint64(strip * strips.shape[1])
+                first = np.uint64((strip * result.shape[1] + channel) * result.shape[2] + block * BLOCK)
+                if queue.lengths[channel] == _RUN and last_mask == _ALL:
+                    for p in range(np.uint64(BLOCK)):
+                        total = load(result, first + p, lanes)
+                        for n in range(np.uint64(_RUN)):
+                            total = add_term(total, top, start + n, p)
+                        store(result, first + p, total)
+                    continue
                 for job in range(start, end):
                     todo = last_mask if job + _ONE == end else _ALL
                     while todo:
                         p = lowest_bit(todo)
-                        store(result, first + p, add_term(load(result, first + p, lanes), job, p))
+                        store(result, first + p, add_term(load(result, first + p, lanes), top, job, p))
                         todo &= todo - _ONE
             queue.lengths[channel] = 0
 
@@ -208,7 +212,7 @@ def sum_kernel(lanes: int) -> Any:
                         if queue.lengths[channel] == _RUN or found != _ALL:
                             flush(channel, block, found)
                 s += 1
-            for channel in range(len(result)):
+            for channel in range(result.shape[1]):
                 flush(channel, block, _ALL)
 
     return add_sums
