@@ -35,6 +35,8 @@ class NodeProblem:
 def minimise(problem: NodeProblem, start: Floats, solver: str) -> tuple[Floats, bool]:
     """The last point of "ipopt" or "scipy", and whether it is a local minimum."""
     start = np.clip(start, problem.lower, problem.upper)
+    if not np.any(problem.lower < problem.upper):  # Ipopt 3.11 crashes if it cannot evaluate the one point there is.
+        return start, _stationary(problem, start, 1e-6, 1.0)
     steepness = np.nan_to_num(np.abs(problem.at(start)["gradient"]).max(), posinf=1.0) + 1e-8
     # Neither verdict is enough: Ipopt takes log x at x = 1e10 for a maximum, and SLSQP's is right only by chance.
     if solver == "ipopt":

@@ -160,6 +160,14 @@ def test_a_rescue_admits_failure(solver):
     )
 
 
+@pytest.mark.parametrize("solver", ["scipy", pytest.param("ipopt", marks=pytest.mark.ipopt)])
+@pytest.mark.parametrize(("only", "defined"), [(0.0, False), (2.0, True)])
+def test_a_rescue_with_nothing_to_choose(only, defined, solver):
+    case = problem(lambda x, p: -np.log(x[0]), [only], [only], [0.5], None)
+    x, solved = rescue.minimise(node_problem(case, 0), np.array([0.5]), solver)
+    assert (x[0], solved) == (only, defined)
+
+
 def test_a_worker_without_ipopt_leaves_the_task_to_another(monkeypatch):
     monkeypatch.setitem(sys.modules, "cyipopt", None)
     case = SMOOTH["bounds"]
