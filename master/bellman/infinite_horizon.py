@@ -12,6 +12,7 @@ import numpy as np
 
 from gridsolve.approximation.grids import Grid
 from gridsolve.approximation.howard import HowardStep
+from gridsolve.approximation.magnitudes import local_change
 from gridsolve.approximation.value_function import ValueFunction
 from gridsolve.arrays import part, prefixed, without
 from gridsolve.errors import InputError, SolveError
@@ -99,7 +100,8 @@ class ValueIteration:
         assert found.policy is not None
         value = step.fitted(found.values)
         both = ValueFunction(grid, np.stack([value.coefficients, value.coefficients - step.later.coefficients]))
-        size, change = np.abs(both.at_nodes).max(axis=(1, 2)).tolist()
+        values, moves = both.at_nodes
+        size, change = float(np.abs(values).max()), float(np.abs(moves).max())
         modulus, before = self._modulus(found), meta["changes"]
         meta |= {"iterations": meta["iterations"] + 1, "changes": [*before, change]}
         meta |= {"points": len(grid), "node_problems": meta["node_problems"] + step.problems}
@@ -112,11 +114,12 @@ class ValueIteration:
             raise SolveError(
                 " ".join([f"The value function diverges: it has reached {size:.3g}.", *found.notes, _REMEDY])
             )
-        meta["distance"] = distance = modulus / (1 - modulus) * change / (size or 1.0)
+        ahead = modulus / (1 - modulus)
+        meta["distance"] = distance = ahead * max(change / (size or 1.0), local_change(moves, values))
         meta["notes"] = found.notes if distance < 1e-4 or meta["iterations"] % 50 == 0 else meta["notes"]
 
         settled = distance <= self.settings["tolerance"]
-        nearly = settled or distance * size < (self.settings["threshold"] or 0)
+        nearly = settled or ahead * change < (self.settings["threshold"] or 0)
         if nearly and (finer := value.refined_grid(self.settings)) is not grid:
             moved = ValueFunction.fitted(finer, value(finer.points.T))
             return Record(meta | {"setbacks": 0, "pause": 0, "since": meta["iterations"]}, moved.to_arrays(0))

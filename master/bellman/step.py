@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridsolve.approximation.grids import Grid, terms_of
+from gridsolve.approximation.magnitudes import rounding_note
 from gridsolve.approximation.value_function import ValueFunction
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import SolveError
@@ -22,6 +23,10 @@ _WORK_IN_A_TASK = 4e9
 
 _MOST_NODES_IN_A_TASK = 8192
 _MANY_LEAVE = 0.01
+_LEAVING = (
+    "Or bound the controls to keep it in. The solution may be far off at states from which paths leave the box, "
+    "and `check` follows only those from the middle or from its `start`."
+)
 _DROPPED = (
     "At some nodes a discrete choice is passed over, because no solver could meet its constraints. "
     "If they can be met, give a `guess` that meets them."
@@ -146,8 +151,10 @@ class BellmanStep:
             raise SolveError("The value function overflowed. Check that the model discounts the future, or rescale it.")
         shares = leaving.reshape(2, space.dimensions) / self.problems
         advice = exits.advice(space, np.where(shares < _MANY_LEAVE, 0.0, shares), "value function")
-        notes = [f"{advice} It matters only if `check` shows paths there."] * bool(advice) + [_DROPPED] * bool(dropped)
-        return Gathered(values, policy, notes, largest, summed / self.problems)
+        notes = [advice and f"{advice} {_LEAVING}", _DROPPED if dropped else ""]
+        if self.fit and not self.workers_fit:
+            notes.append(rounding_note(values))
+        return Gathered(values, policy, list(filter(None, notes)), largest, summed / self.problems)
 
     def fitted(self, values: Floats) -> ValueFunction:
         """From the gathered values of all nodes."""

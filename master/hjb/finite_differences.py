@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridsolve.approximation.grids import Grid, grid_from
+from gridsolve.approximation.magnitudes import rounding_note
 from gridsolve.approximation.sparse import SparseGrid
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, SolveError
@@ -103,7 +104,8 @@ class FiniteDifferences:
         summary = str(trend) or (f"{Trend(meta['changes'][-1:])}, on a coarser grid" if meta["changes"] else "")
         counts = len(meta["changes"]), len(grid_from(state.arrays)), meta["node_problems"]
         remedy = "Check `policy` and the controls' bounds, or try another grid." if trend.stalled else ""
-        return Progress(meta["solved"], *counts, summary=summary, remedy=remedy)
+        note = rounding_note(state.arrays["value"]) if meta["solved"] else ""
+        return Progress(meta["solved"], *counts, summary=summary, notes=(note,) if note else (), remedy=remedy)
 
     def _cold(self, meta: dict[str, Any], ladder: list[int]) -> Record:
         return Record(

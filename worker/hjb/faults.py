@@ -31,11 +31,17 @@ def check_model(scheme: Scheme, guess: Floats) -> None:
         raise InputError(f"`discount` is {scheme.discount[node]:g} at {scheme.describe(node)}, but must be above 0.")
 
 
-def check_constraints(scheme: Scheme, escaping: Floats) -> None:
+def escape_speeds(scheme: Scheme, escaping: Floats) -> Floats:
+    """The drifts across state constraints, in widths of the box in the time 1/ρ, or 0 where they are negligible."""
     space = scheme.hamiltonian.space
-    speed = np.abs(np.nan_to_num(escaping)) / (space.upper - space.lower)[:, None] / scheme.discount
-    j, node = np.unravel_index(np.argmax(speed), speed.shape)
-    if speed[j, node] > 1e-5:
+    speeds = np.abs(np.nan_to_num(escaping)) / (space.upper - space.lower)[:, None] / scheme.discount
+    return np.where(speeds > 1e-5, speeds, 0.0)
+
+
+def check_constraints(scheme: Scheme, escaping: Floats) -> None:
+    space, speeds = scheme.hamiltonian.space, escape_speeds(scheme, escaping)
+    j, node = np.unravel_index(np.argmax(speeds), speeds.shape)
+    if speeds[j, node]:
         raise SolveError(
             f"No control keeps `{space.continuous.columns[j]}` within its "
             f"{'upper' if escaping[j, node] > 0 else 'lower'} "
@@ -101,6 +107,17 @@ def no_controls(scheme: Scheme, slopes: Slopes, stale: Booleans) -> str:
             way = "increasing" if slope <= 0 else "decreasing"
             return f"The value is not {way} in `{state}`, as it must be: its slope is {slope:.3g}. So {text}"
     return text
+
+
+def singular_bound(scheme: Scheme, value: Floats, slopes: Slopes) -> str:
+    """Advice, if the value plunges at a state constraint. The steps may then fail far from there."""
+    low, middle, high = np.quantile(value, [0.1, 0.5, 0.9])
+    if not (slopes.constrained()[node := int(np.argmin(value))] and middle - value[node] > 30 * (high - low) > 0):
+        return ""
+    return (
+        f"\nThe value plunges to {value[node]:.3g} at {scheme.describe(node)}. If it is infinite there, as where "
+        "nothing can be consumed, move that bound inward."
+    )
 
 
 def _not_finite(scheme: Scheme, name: str, blocks: Blocks, node: int, count: int) -> str:

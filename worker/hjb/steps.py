@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridsolve.approximation.magnitudes import local_change
 from gridsolve.arrays import Booleans, Floats
 from gridsolve.worker.hjb import faults
 from gridsolve.worker.hjb.hamiltonian import Flows
@@ -53,11 +54,24 @@ def iterate_at(scheme: Scheme, coefficients: Floats, earlier: Floats) -> Iterate
     )
 
 
-def take_steps(scheme: Scheme, now: Iterate, tolerance: float, most: int) -> Outcome:
-    """A change is scaled up to that of an endless step, and is a share of the value's range."""
+def take_steps(scheme: Scheme, first: Iterate, tolerance: float, most: int) -> Outcome:
+    """A change is scaled up to that of an endless step, and is a share of the value's range.
+
+    A long step can leave a dent in the value that no later one mends. Short ones from the start keep its shape.
+    """
+    changes: list[float] = []
+    for longest in (_LONGEST, 1.0, 0.1) if scheme.is_monotone else (_LONGEST,):
+        outcome = _steps_up_to(longest, scheme, first, tolerance, most - len(changes))
+        changes += outcome.changes
+        if not outcome.failure:
+            break
+    return outcome._replace(changes=changes)
+
+
+def _steps_up_to(longest: float, scheme: Scheme, now: Iterate, tolerance: float, most: int) -> Outcome:
     solver, rho = LinearSolver(scheme), scheme.discount.mean()
     changes: list[float] = []
-    step, longest, allowed, mark, waited = _FIRST, _LONGEST, np.inf, np.inf, 0
+    step, allowed, mark, waited = min(_FIRST, longest), np.inf, np.inf, 0
     while len(changes) < most:
         residual = now.flows.total(now.slopes) + scheme.jumps @ now.value - scheme.discount * now.value
         correction = solver.solve(scheme.matrix(now.flows, scheme.discount + rho / step), residual)
@@ -73,7 +87,7 @@ def take_steps(scheme: Scheme, now: Iterate, tolerance: float, most: int) -> Out
 
         now, scale = new, value_range(new.value)
         changes.append(change := float(move * (1 + 1 / step) / scale))
-        if change <= tolerance:
+        if max(change, local_change(moves, now.value) * (1 + 1 / step)) <= tolerance:
             failure = faults.no_controls(scheme, now.slopes, now.stale) if now.stale.any() else ""
             return Outcome(now, changes, not failure, failure)
         if not scheme.is_monotone:

@@ -32,6 +32,8 @@ def handle(work: Record, inputs: Sequence[Record]) -> Record:
     if converged:
         faults.check_policy(scheme, last.slopes)
         faults.check_constraints(scheme, last.escaping)
+    elif failure:
+        failure += faults.singular_bound(scheme, last.value, last.slopes)
     shape = len(grid), hamiltonian.space.discrete_count
     arrays = {"value": last.value.reshape(shape), "policy": last.policy.T.reshape(*shape, hamiltonian.controls.size)}
     return Record({"changes": changes, "converged": converged, "failure": failure}, arrays)
@@ -48,6 +50,8 @@ def _guessed(scheme: Scheme, guess: Floats) -> Iterate:
         if first.stale.any():
             tilted = iterate_at(scheme, scheme.coefficients(size * tilt.sum(axis=0)), guess)
             first = tilted if tilted.stale.sum() < first.stale.sum() else first
+    if not first.stale.any() and faults.escape_speeds(scheme, first.escaping).any():
+        first = _rescaled(scheme, first)
     if first.stale.mean() > 0.25:  # a few may mend themselves
         cause = faults.no_controls(scheme, first.slopes, first.stale)
         raise SolveError(f"{cause}\nThat is at the first guess of the value. Mend the model, or give a better `guess`.")
@@ -55,6 +59,13 @@ def _guessed(scheme: Scheme, guess: Floats) -> Iterate:
         faults.check_policy(scheme, first.slopes)
         faults.check_constraints(scheme, first.escaping)
     return first
+
+
+def _rescaled(scheme: Scheme, first: Iterate) -> Iterate:
+    """The multiple of the value whose states move least, since a guess may be in other units than the model's."""
+    multiples = (iterate_at(scheme, 10.0**power * first.coefficients, first.policy) for power in range(-60, 61, 2))
+    sound = (one for one in multiples if not (one.stale.any() or faults.escape_speeds(scheme, one.escaping).any()))
+    return min(sound, key=lambda one: np.mean(one.flows.forward - one.flows.backward), default=first)
 
 
 def _resumed(scheme: Scheme, work: Record, guess: Floats) -> Iterate:

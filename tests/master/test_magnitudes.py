@@ -1,0 +1,113 @@
+"""Models in odd units, and values that span many orders of magnitude."""
+
+import numpy as np
+import pytest
+from economies import solve
+
+import gridsolve as gs
+from gridsolve.approximation.magnitudes import local_change, rounding_note
+
+STEADY = (0.3 / 0.1) ** (1 / 0.7)
+
+
+class Ramsey(gs.HJB):
+    """At the steady state, 0.3 k^-0.7 = rho + 0.05, whatever gamma is."""
+
+    rho, gamma, low = 0.05, 2.0, 0.1
+
+    def states(self):
+        return gs.Box(k=(self.low, 10))
+
+    def controls(self, s):
+        return {"c": (0, None)}
+
+    def reward(self, s, u):
+        return u.c ** (1 - self.gamma) / (1 - self.gamma)
+
+    def drift(self, s, u):
+        return {"k": s.k**0.3 - 0.05 * s.k - u.c}
+
+    def policy(self, s, dv):
+        return {"c": dv.k ** (-1 / self.gamma)}
+
+
+@pytest.mark.parametrize("level", [4, 6])
+def test_a_plunge_at_a_bound_does_not_end_the_steps_early(level):
+    """Capital never falls toward the bound, so the rest of the solution cannot depend on it."""
+    steep, mild = (solve(Ramsey(gamma=4, low=low, level=level)) for low in (1e-9, 1e-3))
+    k = [1, 2, 5, 9]
+    np.testing.assert_allclose(steep.value(k=k), mild.value(k=k), rtol=1e-3)
+    np.testing.assert_allclose(steep.policy(k=k)["c"], mild.policy(k=k)["c"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("gamma", "low", "level"), [(2, 1, 5), (3, 1, 6), (8, 0.1, 6)])
+def test_a_value_that_long_steps_would_dent(gamma, low, level):
+    c, solution = STEADY**0.3 - 0.05 * STEADY, solve(Ramsey(gamma=gamma, low=low, level=level))
+    assert solution.policy(k=STEADY)["c"] == pytest.approx(c, rel=0.02)
+    assert solution.value(k=STEADY) == pytest.approx(c ** (1 - gamma) / (1 - gamma) / 0.05, rel=0.02)
+
+
+def test_a_value_that_is_infinite_at_a_bound_is_never_passed_over():
+    for level in (4, 6, 8):
+        try:
+            said = " ".join(solve(Ramsey(low=0, level=level))._ledger.notes)
+        except gs.SolveError as error:
+            said = str(error)
+        assert "move that bound inward" in said
+
+
+class Household(gs.HJB):
+    rho, gamma, unit = 0.05, 2.0, 1.0
+    controls, reward = Ramsey.controls, Ramsey.reward
+
+    def states(self):
+        return gs.Box(a=(0, 3 * self.unit)), gs.Markov(y=[0.5, 1.5], rates=[[0, 0.3], [0.4, 0]])
+
+    def drift(self, s, u):
+        return {"a": self.unit * s.y + 0.02 * s.a - u.c}
+
+    def policy(self, s, dv):
+        return {"c": dv.a ** (-1 / self.gamma)}
+
+
+@pytest.mark.parametrize("gamma", [0.5, 3, 10])
+def test_an_hjb_policy_does_not_depend_on_the_unit(gamma):
+    a = np.linspace(0, 3, 7)
+    first, *others = (
+        solve(Household(gamma=gamma, unit=unit)).policy(a=unit * a, y=0.5)["c"] / unit for unit in (1, 1e-3, 2e4)
+    )
+    assert first[0] == pytest.approx(0.5)
+    np.testing.assert_allclose(others, [first, first], rtol=1e-5)
+
+
+class Plunge(gs.Bellman):
+    """Nothing moves, so v = reward / (1 - beta) at each node. The first node's value is there after one step."""
+
+    beta, depth, howard, approximation = 0.9, 1e8, False, "sparse"
+
+    def states(self):
+        return gs.Box(x=(0, 1))
+
+    def controls(self, s):
+        return {"c": (0, 2)}
+
+    def reward(self, s, u):
+        return gs.where(s.x == 0, -self.depth, 1) - (u.c - 1) ** 2
+
+    def transition(self, s, u, shock):
+        return {"x": gs.maximum(s.x, 0.5)}
+
+
+def test_value_iteration_converges_where_the_value_is_small_too():
+    solution = solve(Plunge())
+    assert solution.value(x=0.75) == pytest.approx(10, rel=1e-4) and not solution._ledger.notes
+
+
+def test_value_iteration_tells_of_a_value_lost_in_rounding():
+    assert "lost in rounding" in solve(Plunge(depth=1e12, horizon=2))._ledger.notes[0]
+
+
+def test_a_value_that_is_0_on_part_of_the_box_is_no_trouble():
+    values = np.maximum(np.linspace(-9, 1, 101), 0)
+    assert local_change(np.full(101, 1e-15), values) <= 0
+    assert rounding_note(values + 1e-16) == rounding_note(-values) == ""
