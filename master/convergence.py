@@ -20,6 +20,10 @@ class Trend:
         return (max(self.changes[-span:]) / before) ** (1 / span) if before else 1.0
 
     @property
+    def falling(self) -> bool:
+        return self.rate < _LEVEL
+
+    @property
     def stalled(self) -> bool:
         """Whether the least change has lately fallen by less than a thousandth an iteration."""
         span = min(len(self.changes) // 2, 50)
@@ -33,5 +37,5 @@ class Trend:
     def __str__(self) -> str:
         if len(self.changes) < 2:
             return f"last change {self.changes[0]:.2g}" if self.changes else ""
-        fall = f"falling {min(100 * (1 - self.rate), 99):.2g}% an iteration" if self.rate < _LEVEL else "not falling"
+        fall = f"falling {min(100 * (1 - self.rate), 99):.2g}% an iteration" if self.falling else "not falling"
         return f"last change {self.changes[-1]:.2g}, {fall}"

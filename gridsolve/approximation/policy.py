@@ -11,6 +11,11 @@ from gridsolve.approximation.grids import Grid, Interpolant, coefficients_of, gr
 from gridsolve.arrays import Arrays, Floats, part, prefixed
 
 
+def scale_of(values: Floats) -> Floats:
+    """Each column's size, which changes and steps are measured against. A column may be all 0, as a multiplier is."""
+    return np.maximum(np.maximum(values.max(axis=0), -values.min(axis=0)), 0.01)
+
+
 def averaged(policy: Sequence[Interpolant], weights: Sequence[float], outputs: int) -> Interpolant:
     """Σ weight · interpolant, of the leading `outputs`. Sparse grids that differ are joined."""
     joint: Any = policy[0].grid

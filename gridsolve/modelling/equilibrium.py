@@ -136,7 +136,7 @@ class _EquilibriumTracer:
         tracer.block("e", self.shocks.draw(1, np.random.default_rng(0)))
         if model.horizon is not None:
             self.s["t"] = Layout((("t", None),))
-            tracer.block("t", [0], np.arange(model.horizon + 1, dtype=float)[None])
+            tracer.block("t", [0], np.arange(model.horizon, dtype=float)[None])
         self.graphs: dict[str, Graph] = {}
 
     def model_data(self) -> dict[str, Any]:

@@ -167,7 +167,10 @@ class Tracer:
             raise InputError(f"`{signature.name}` gives another result each time. Declare what is random in `shocks`.")
         line = next((f" ({note})" for note in getattr(refusal, "__notes__", ()) if note), "")
         self.notes.append(f"`{signature.name}` runs as slow Python with numerical derivatives, because {refusal}{line}")
-        self.untraced[signature.name] = {**signature.to_json(), "outputs": list(outputs), "size": len(flat[0])}
+        at = np.concatenate([self.samples[block] for block in signature.blocks])
+        example = [numbers.astype(str).tolist() for numbers in (at, flat[0])]
+        stored = {"outputs": list(outputs), "size": len(flat[0]), "example": example}
+        self.untraced[signature.name] = signature.to_json() | stored
         arguments = [symbol for block in signature.blocks for symbol in self.symbols[block]]
         results = call(signature.name, arguments, len(flat[0]))
         ends = np.cumsum([np.size(value) for value in outputs.values()])

@@ -57,6 +57,17 @@ def bind(untraced: Mapping[str, Any], model: Any, folder: Path | None = None) ->
     return {name: PythonFunction(stored, model, folder) for name, stored in untraced.items()}
 
 
+def changed(untraced: Mapping[str, Any], functions: Functions) -> list[str]:
+    """The methods that no longer give their "example": arguments and results, as text, since JSON has no NaN."""
+    names = []
+    for name, stored in untraced.items():
+        at, results = (np.array(numbers, float)[:, None] for numbers in stored["example"])
+        with np.errstate(all="ignore"):
+            if not np.allclose(functions[name](at), results, rtol=1e-6, atol=1e-12, equal_nan=True):
+                names.append(name)
+    return names
+
+
 def unpack(model: Record) -> Functions:
     """The functions of a traced model, from the code that it carries. This runs that code: only solving may."""
     return bind(model.meta["untraced"], *shipping.unpack(model)) if model.meta["untraced"] else {}

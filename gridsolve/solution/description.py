@@ -82,7 +82,7 @@ def box_rows(check: Mapping[str, Any]) -> Rows:
 
 
 def check_text(check: Mapping[str, Any]) -> str:
-    parts = [f"Errors off the grid, in log10 (-3 is one part in 1,000)\n{aligned(error_rows(check), '  ')}"]
+    parts = [f"Errors off the grid, in log10 (-3 is 0.001)\n{aligned(error_rows(check), '  ')}"]
     if periods := check.get("periods"):
         rows = [(str(period["t"]), f"{period['mean']:.2f}", f"{period['max']:.2f}") for period in periods]
         parts.append(f"By period\n{aligned([('t', 'mean', 'max'), *rows], '  ')}")

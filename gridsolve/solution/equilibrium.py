@@ -4,16 +4,20 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from gridsolve.approximation.policy import unpack
+from gridsolve.approximation.policy import scale_of, unpack
 from gridsolve.arrays import Floats, Integers, part
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling.system import System
 from gridsolve.solution.evaluator import Move, by_discrete_state, require_code
 from gridsolve.symbolic.graph import Functions, Graph
+from gridsolve.worker.equilibrium import newton
 from gridsolve.worker.equilibrium.conditions import Conditions, successors_of
 from gridsolve.worker.equilibrium.kernels import Kernels
 from gridsolve.worker.kernels.kernel import Kernel
+
+_UNDERSTATED = 30
+"""A check warns if the policy's relative error is this many times the residuals."""
 
 
 class EquilibriumEvaluator:
@@ -62,13 +66,16 @@ class EquilibriumEvaluator:
         np.clip(controls, ends["lower"], ends["upper"], out=controls)
         return policy
 
+    def _conditions(self, x: Floats, discrete: int, t: int) -> Conditions:
+        following = self._policy_in(t + 1 if self.system.settings["horizon"] else 0)
+        successors = successors_of(self.system.space, discrete, following.__getitem__)
+        return Conditions(self._kernels, x, discrete, t, successors)
+
     def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
         """Of the policy as interpolated, so that passing a bound is an error and not hidden by the projection."""
         u, sizes = self._interpolated(x, discrete, t)[: self.system.controls.size], np.empty(x.shape[1])
-        following = self._policy_in(t + 1 if self.system.settings["horizon"] else 0)
         for state, points in by_discrete_state(discrete):
-            successors = successors_of(self.system.space, state, following.__getitem__)
-            conditions, own = Conditions(self._kernels, x[:, points], state, t, successors), u[:, points]
+            conditions, own = self._conditions(x[:, points], state, t), u[:, points]
             if "errors" in self.system.graphs:
                 errors = conditions.after(own, "errors")["errors"]
             else:  # at a bound, a residual of the right sign is no error
@@ -91,4 +98,25 @@ class EquilibriumEvaluator:
         return self._policy_in(t)[discrete].grid.points.T
 
     def warnings(self, rng: np.random.Generator) -> list[str]:
-        return list(self.state.meta["notes"])
+        return [*self.state.meta["notes"], *([] if "errors" in self.system.graphs else self._understated(rng))]
+
+    def _understated(self, rng: np.random.Generator) -> list[str]:
+        """Residuals in marginal utility can be tiny for any policy, so some points are solved again to compare."""
+        space, controls, count = self.system.space, self.system.controls, 64
+        x = rng.uniform(space.lower, space.upper, (count, space.dimensions)).T.copy()
+        moves, residuals = [], []
+        for state in np.unique([0, space.discrete_count // 2, space.discrete_count - 1]).tolist():
+            discrete = np.full(count, state)
+            u, conditions = self.policy(x, discrete, 0)[: controls.size], self._conditions(x, state, 0)
+            scale = scale_of(u.T)
+            better, solved = newton.solve(conditions, conditions.nodes, u, *conditions.bounds(), scale, 1e-6)
+            moves.append(np.where(solved, np.abs(better - u), 0.0).max(axis=1) / scale)
+            residuals.append(np.fmax.reduce(self.errors(x, discrete, 0)))
+        shares = np.max(moves, axis=0)
+        if not shares.max() > max(1e-4, _UNDERSTATED * max(residuals)):
+            return []
+        return [
+            "These errors are in the equations' own units, and look smaller than they are: solving the equations "
+            f"again moves `{controls.columns[shares.argmax()]}` by up to {shares.max():.2g} of its size. "
+            "Write the equations as ratios, or give the model a method `errors`."
+        ]

@@ -1,7 +1,5 @@
 """A solved HJB model: its value and policy are interpolated, and a simulated period is one unit of time."""
 
-import math
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -11,14 +9,15 @@ from gridsolve.approximation.grids import Interpolant, grid_from
 from gridsolve.arrays import Floats, Integers
 from gridsolve.formats.record import Record
 from gridsolve.modelling.states import StateSpace
-from gridsolve.solution.evaluator import Move, follow, require_code
+from gridsolve.solution.diffusion import Diffusion
+from gridsolve.solution.evaluator import Move, require_code
 from gridsolve.symbolic.graph import Functions, Graph
 
 if TYPE_CHECKING:
     from gridsolve.worker.hjb.hamiltonian import Hamiltonian
 
 _NEAR, _OFTEN = 0.01, 0.05
-"""A check tells of a bound if paths are this near to it, as a share of the box, this often."""
+"""A check tells of a bound if paths meet it, or end a period within this share of the box of it, this often."""
 
 
 class HJBEvaluator:
@@ -92,22 +91,16 @@ class HJBEvaluator:
         residual = flows.total(slopes) + (jump_rates(space) @ values.T)[discrete, each] - rho * value
         return np.abs(residual) / (rho * value_range(self._arrays["value"]))
 
+    @cached_property
+    def _diffusion(self) -> Diffusion:
+        def motion(x: Floats, discrete: Integers) -> tuple[Floats, Floats]:
+            blocks = {"x": x, "z": self._space.values(discrete), "u": self.policy(x, discrete, 0)}
+            return self._evaluate("drift", **blocks)["value"], self._evaluate("volatility", **blocks)["value"]
+
+        return Diffusion(self._space, motion, self._model.meta["settings"]["time_step"])
+
     def law_of_motion(self) -> Move:
-        """Euler-Maruyama steps. A drift stops at a bound, and a shock is mirrored in it."""
-        space, steps = self._space, math.ceil(1 / self._model.meta["settings"]["time_step"] - 1e-9)
-        lower, upper, jumps = space.lower[:, None], space.upper[:, None], _in_discrete_time(space, 1 / steps)
-
-        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-            for step in range(steps):
-                blocks = {"x": x, "z": space.values(discrete), "u": self.policy(x, discrete, t) if step else u}
-                drift, volatility = (self._evaluate(name, **blocks)["value"] for name in ("drift", "volatility"))
-                x = x + drift / steps + volatility * rng.standard_normal(x.shape) / math.sqrt(steps)
-                inside = np.clip(x, lower, upper)
-                x = np.where(volatility == 0, inside, np.clip(2 * inside - x, lower, upper))
-                discrete = jumps.draw(discrete, rng)
-            return x, discrete
-
-        return move
+        return lambda x, discrete, u, t, rng: self._diffusion.move(x, discrete, rng)[:2]
 
     def nodes(self, discrete: int, t: int) -> Floats:
         return self.grid.points.T
@@ -116,24 +109,19 @@ class HJBEvaluator:
         """No path leaves the box, so the sign that the answer depends on a bound is time spent at it."""
         space, count = self._space, 100
         x = rng.uniform(space.lower, space.upper, (count, space.dimensions)).T
-        later = follow(self, x, rng.integers(space.discrete_count, size=count), [0] * 200, rng).x[:, 100:]
+        discrete, bounds = rng.integers(space.discrete_count, size=count), np.array([space.lower, space.upper])
+        margin, reached = _NEAR * (space.upper - space.lower)[:, None], []
+        for _ in range(200):
+            x, discrete, met = self._diffusion.move(x, discrete, rng)
+            reached.append(met | (np.abs(x - bounds[:, :, None]) < margin))
         return [
-            f"`{name}` is at its {side} bound {share:.0%} of the time. Unless that is part of the model, widen it."
-            for name, path, lower, upper in zip(space.continuous.columns, later, space.lower, space.upper, strict=True)
-            for side, bound in (("lower", lower), ("upper", upper))
-            if (share := np.mean(np.abs(path - bound) < _NEAR * (upper - lower))) > _OFTEN
+            f"`{name}` is at its {side} bound in {share:.0%} of the periods. "
+            "Unless that is part of the model, widen it."
+            for name, shares in zip(space.continuous.columns, np.mean(reached[100:], axis=(0, 3)).T, strict=True)
+            for side, share in zip(("lower", "upper"), shares, strict=True)
+            if share > _OFTEN
         ]
 
     def _evaluate(self, name: str, **blocks: Floats) -> dict[str, Floats]:
         require_code(self._graphs[name].calls, self._functions)
         return self._graphs[name].evaluate(self._functions, **blocks)
-
-
-def _in_discrete_time(space: StateSpace, dt: float) -> StateSpace:
-    from scipy.linalg import expm
-
-    chains = (
-        replace(chain, matrix=np.maximum(expm(dt * np.array(chain.matrix)), 0), continuous=False)
-        for chain in space.chains
-    )
-    return replace(space, chains=tuple(chains))

@@ -54,7 +54,7 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     if check:
         parts += [
             "<h2>Errors off the grid</h2>",
-            _text("In log10: -3 is one part in 1,000. The first row is the headline."),
+            _text("In log10: -3 is 0.001. The first row is the headline."),
             _table(description.error_rows(check), header=True),
             _picture("The distribution of errors", plots.draw_errors, examination),
         ]

@@ -60,4 +60,10 @@ def _functions(stored: Record, model: "ModelLike") -> Functions:
     instance = request.model({name: settings[name] for name in given if plain(own.get(name)) != settings[name]})
     if missing := [name for name in stored.meta["untraced"] if not hasattr(instance, name)]:
         raise InputError(f"The run needs the method `{missing[0]}`, which this {stored.meta['name']} lacks.")
-    return untraced.bind(stored.meta["untraced"], instance)
+    functions = untraced.bind(stored.meta["untraced"], instance)
+    if changed := untraced.changed(stored.meta["untraced"], functions):
+        raise InputError(
+            f"This `{changed[0]}` gives other results than the one that the run solved. "
+            "Give the model as it was then, or solve it again."
+        )
+    return functions

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gridsolve.approximation.grids import Interpolant
-from gridsolve.approximation.policy import PolicyGrids, pack, unpack
+from gridsolve.approximation.policy import PolicyGrids, pack, scale_of, unpack
 from gridsolve.arrays import Arrays, Booleans, Floats, part, prefixed, without
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
@@ -50,7 +50,7 @@ class BackwardIteration:
             unpack(part(state.arrays, f"{t + 1}/")),
             [grid.points[own] for grid, own in zip(grids.each, unsolved, strict=True)],
             [start[own] for start, own in zip(grids.split(values), unsolved, strict=True)],
-            step.scale_of(values),
+            scale_of(values),
             t=t,
             tolerance=1e-10,
             tentative=False,
@@ -65,7 +65,7 @@ class BackwardIteration:
         meta["points"] = max(meta["points"], grids.largest)
         policy = grids.fit(values)
         if unsolved.all():
-            change = np.abs(values - begun["values"]) / step.scale_of(values)
+            change = np.abs(values - begun["values"]) / scale_of(values)
             meta["changes"] = [*meta["changes"], float(change.max())]
             notes = [f"Period {meta['t']}: {note}" for note in step.notes(self.system, tallied)]
             meta["notes"] = max(meta["notes"], notes, key=len)  # not a new line for each period

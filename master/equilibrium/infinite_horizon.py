@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 
-from gridsolve.approximation.policy import PolicyGrids, pack
+from gridsolve.approximation.policy import PolicyGrids, pack, scale_of
 from gridsolve.arrays import Floats, part, prefixed
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
@@ -112,7 +112,7 @@ class TimeIteration:
             grids.fit(values),
             [grid.points for grid in grids.each],
             grids.split(values),
-            step.scale_of(values),
+            scale_of(values),
             t=0,
             tolerance=tolerance,
             tentative=standing.tentative,
@@ -126,7 +126,7 @@ class TimeIteration:
         standing.node_problems += len(values)
         if failure:
             return self._retreat(standing, grids, history)
-        scale, residual = step.scale_of(image), image - values
+        scale, residual = scale_of(image), image - values
         change = float(np.max(np.maximum(residual.max(axis=0), -residual.min(axis=0)) / scale))
         standing.changes = [*standing.changes, change]
         size = float(np.linalg.norm(sampled(residual) / scale))
@@ -212,10 +212,10 @@ class TimeIteration:
     def progress(self, state: Record) -> Progress:
         standing = _Standing(**state.meta)
         trend, remedy = Trend(standing.changes[standing.since :]), ""
-        if trend.stalled:
+        if trend.stalled or (standing.notes and not trend.falling):  # a note tells of a fresh start
             kinked = self.settings["approximation"] == "sparse" and self.settings["basis"] == "linear"
             remedy = f"Try {'basis=quadratic, ' * kinked}damping=0.5, another grid or a wider box."
-        warning = [f"The changes have stopped falling. {remedy}"] if remedy and len(trend.changes) >= 100 else []
+        warning = [f"The changes have stopped falling. {remedy}"] if trend.stalled and len(trend.changes) >= 100 else []
         distance = None if standing.coming else standing.distance
         return Progress(
             solved=standing.solved,

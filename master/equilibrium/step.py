@@ -23,11 +23,6 @@ _TASK_COST = 3e7
 _FEWEST_NODES, _MOST_NUMBERS = 128, 2**22
 
 
-def scale_of(values: Floats) -> Floats:
-    """Each column's size, which changes and steps are measured against. A column may be all 0, as a multiplier is."""
-    return np.maximum(np.maximum(values.max(axis=0), -values.min(axis=0)), 0.01)
-
-
 def plan(
     model: Record,
     system: System,

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from economies import C, Euler, K, Saver, Z, saver_by_endogenous_grid, solve
@@ -7,7 +9,9 @@ import gridsolve as gs
 from gridsolve.approximation.policy import unpack
 from gridsolve.arrays import part
 from gridsolve.master.equilibrium.acceleration import History, depth_for, sampled
+from gridsolve.master.equilibrium.infinite_horizon import TimeIteration
 from gridsolve.master.run_directory import RunDirectory
+from gridsolve.modelling.tracer import trace
 from gridsolve.models import IRBC, OLG, BrockMirman, OLGAnalytic
 
 
@@ -104,6 +108,16 @@ def test_a_run_that_stalls_says_what_to_try(tmp_path):
     assert "stopped falling. Try basis=quadratic, damping=0.5" in RunDirectory.open(tmp_path).read_ledger().notes[0]
 
 
+def test_a_run_that_is_level_after_a_fresh_start_says_what_to_try():
+    method = TimeIteration(trace(Euler(), {"solver": "newton", "rescue": "scipy", "device": "cpu"}))
+    state, changes = method.start(None), [*0.9 ** np.arange(100), *[0.9**100] * 20]
+    plain, again = (
+        method.progress(replace(state, meta=state.meta | {"changes": changes, "notes": notes}))
+        for notes in ([], ["It starts again."])
+    )
+    assert not plain.remedy and "damping=0.5" in again.remedy
+
+
 def test_coarse_grids_come_first_and_only_the_last_is_stored(tmp_path):
     solve(IRBC(level=5), out=tmp_path)
     status, state = gs.status(tmp_path), RunDirectory.open(tmp_path).state
@@ -175,6 +189,21 @@ def test_a_finite_horizon(grid):
         share = 1 / sum((0.36 * 0.95) ** n for n in range(5 - t - 1))
         np.testing.assert_allclose(solution.policy(k=K, z=Z, t=t)["c"], share * Z * K**0.36, atol=2e-5, rtol=0)
     assert solution.check(points=300)["log10_error"]["mean"] < -4
+
+
+def test_a_table_with_an_entry_for_each_period_is_traced():
+    class Ageing(Euler):
+        horizon, level, betas = 2, 9, (0.5, 0.9)
+
+        def equations(self, s, u, E):
+            return {"c": self.betas[s.t] * E.gain * u.c - 1}
+
+        def terminal(self, s):
+            return {"c": s.z * s.k**self.alpha}
+
+    solution, share = solve(Ageing()), 1 / (1 + 0.36 * 0.5 * (1 + 0.36 * 0.9))
+    assert not solution._solved.model.meta["untraced"]
+    np.testing.assert_allclose(solution.policy(k=K, z=Z, t=0)["c"], share * Z * K**0.36, rtol=1e-3)
 
 
 def test_a_model_that_cannot_be_traced():
