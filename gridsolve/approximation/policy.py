@@ -11,9 +11,16 @@ from gridsolve.approximation.grids import Grid, Interpolant, coefficients_of, gr
 from gridsolve.arrays import Arrays, Floats, part, prefixed
 
 
-def scale_of(values: Floats) -> Floats:
-    """Each column's size, which changes and steps are measured against. A column may be all 0, as a multiplier is."""
-    return np.maximum(np.maximum(values.max(axis=0), -values.min(axis=0)), 0.01)
+def scale_of(values: Floats, guessed: Floats) -> Floats:
+    """Each column's size, which changes and steps are measured against. `guessed` has its size in the first guess.
+
+    A column may be 0 but for rounding, as a multiplier is, or on its way to 0. So it counts as at least 0.01 of a unit.
+    That is 1, unless the whole policy is smaller, or the column keeps one sign and was guessed smaller.
+    """
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    sizes = np.maximum(highest, -lowest)
+    units = np.where(((lowest > 0) | (highest < 0)) & (guessed > 0), guessed, max(sizes.max(), guessed.max()) or 1.0)
+    return np.maximum(sizes, 0.01 * np.minimum(units, 1.0))
 
 
 def averaged(policy: Sequence[Interpolant], weights: Sequence[float], outputs: int) -> Interpolant:

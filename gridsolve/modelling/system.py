@@ -46,6 +46,16 @@ class System:
     def rule(self) -> tuple[Floats, Floats]:
         return self.shocks.rule()
 
+    @cached_property
+    def guessed(self) -> Floats:
+        """The size of each column of `guess` along the box's diagonal, or 0 where that is not known."""
+        sizes, space, graph = np.zeros(self.policy.size), self.space, self.graphs["guess"]
+        if set(graph.calls) <= set(self.functions):
+            x, discrete = np.linspace(space.lower, space.upper, 5).T, np.linspace(0, space.discrete_count - 1, 5)
+            given = graph.evaluate(self.functions, x=x, z=space.values(discrete.astype(np.int64)), t=[0.0])["policy"]
+            sizes[: len(given)] = np.where(np.isfinite(given), np.abs(given), 0.0).max(axis=1)
+        return sizes
+
     def blocks(self, x: Floats, discrete: int, t: int) -> dict[str, Floats]:
         return {"x": x, "z": self.space.values(discrete), "t": np.array([float(t)])}
 

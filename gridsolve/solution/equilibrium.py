@@ -108,7 +108,7 @@ class EquilibriumEvaluator:
         for state in np.unique([0, space.discrete_count // 2, space.discrete_count - 1]).tolist():
             discrete = np.full(count, state)
             u, conditions = self.policy(x, discrete, 0)[: controls.size], self._conditions(x, state, 0)
-            scale = scale_of(u.T)
+            scale = scale_of(u.T, self.system.guessed[: controls.size])
             better, solved = newton.solve(conditions, conditions.nodes, u, *conditions.bounds(), scale, 1e-6)
             moves.append(np.where(solved, np.abs(better - u), 0.0).max(axis=1) / scale)
             residuals.append(np.fmax.reduce(self.errors(x, discrete, 0)))

@@ -50,7 +50,7 @@ class BackwardIteration:
             unpack(part(state.arrays, f"{t + 1}/")),
             [grid.points[own] for grid, own in zip(grids.each, unsolved, strict=True)],
             [start[own] for start, own in zip(grids.split(values), unsolved, strict=True)],
-            scale_of(values),
+            scale_of(values, self.system.guessed),
             t=t,
             tolerance=1e-10,
             tentative=False,
@@ -65,7 +65,7 @@ class BackwardIteration:
         meta["points"] = max(meta["points"], grids.largest)
         policy = grids.fit(values)
         if unsolved.all():
-            change = np.abs(values - begun["values"]) / scale_of(values)
+            change = np.abs(values - begun["values"]) / scale_of(values, self.system.guessed)
             meta["changes"] = [*meta["changes"], float(change.max())]
             notes = [f"Period {meta['t']}: {note}" for note in step.notes(self.system, tallied)]
             meta["notes"] = max(meta["notes"], notes, key=len)  # not a new line for each period

@@ -112,7 +112,7 @@ class TimeIteration:
             grids.fit(values),
             [grid.points for grid in grids.each],
             grids.split(values),
-            scale_of(values),
+            scale_of(values, self.system.guessed),
             t=0,
             tolerance=tolerance,
             tentative=standing.tentative,
@@ -126,7 +126,7 @@ class TimeIteration:
         standing.node_problems += len(values)
         if failure:
             return self._retreat(standing, grids, history)
-        scale, residual = scale_of(image), image - values
+        scale, residual = scale_of(image, self.system.guessed), image - values
         change = float(np.max(np.maximum(residual.max(axis=0), -residual.min(axis=0)) / scale))
         standing.changes = [*standing.changes, change]
         size = float(np.linalg.norm(sampled(residual) / scale))

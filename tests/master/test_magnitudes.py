@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from economies import solve
+from economies import C, Euler, K, Z, solve
 
 import gridsolve as gs
 from gridsolve.approximation.magnitudes import local_change, rounding_note
@@ -111,3 +111,100 @@ def test_a_value_that_is_0_on_part_of_the_box_is_no_trouble():
     values = np.maximum(np.linspace(-9, 1, 101), 0)
     assert local_change(np.full(101, 1e-15), values) <= 0
     assert rounding_note(values + 1e-16) == rounding_note(-values) == ""
+
+
+class Worker(gs.Bellman):
+    """Money is in `unit`s, and hours are not. Its search starts on a bound."""
+
+    beta, unit = 0.9, 1.0
+
+    def states(self):
+        return gs.Box(a=(0, 3 * self.unit)), gs.Markov(w=[0.5, 1.5], transition=[[0.7, 0.3], [0.4, 0.6]])
+
+    def controls(self, s):
+        return {"saved": (0, 3 * self.unit), "hours": (0, None)}
+
+    def guess(self, s):
+        return {"saved": 0}
+
+    def reward(self, s, u):
+        return np.log((1.02 * s.a - u.saved) / self.unit + s.w * u.hours) - u.hours**2 / 2
+
+    def transition(self, s, u, shock):
+        return {"a": u.saved}
+
+
+class Spender(Worker):
+    """The same household, whose hours move the state."""
+
+    def controls(self, s):
+        return {"c": (0, None), "hours": (0, None)}
+
+    def guess(self, s):
+        return {"c": 0.4 * self.unit}
+
+    def reward(self, s, u):
+        return np.log(u.c / self.unit) - u.hours**2 / 2
+
+    def transition(self, s, u, shock):
+        return {"a": 1.02 * s.a + self.unit * s.w * u.hours - u.c}
+
+    def inequalities(self, s, u):
+        return {"limit": self.transition(s, u, None)["a"] >= 0}
+
+
+@pytest.mark.parametrize("grid", [{}, {"approximation": "sparse", "level": 6}], ids=str)
+@pytest.mark.parametrize(("model", "money"), [(Worker, "saved"), (Spender, "c")])
+def test_a_bellman_policy_does_not_depend_on_the_unit(model, money, grid):
+    a = np.linspace(0, 3, 7)
+    first, *others = (solve(model(unit=unit, **grid)).policy(a=unit * a, w=1.5) for unit in (1, 1e-6, 1e7, 1e10))
+    assert first[money].min() > 0.05
+    for other, unit in zip(others, (1e-6, 1e7, 1e10), strict=True):
+        np.testing.assert_allclose(other[money] / unit, first[money], rtol=1e-4)
+        np.testing.assert_allclose(other["hours"], first["hours"], rtol=1e-4)
+
+
+class Marginal(Euler):
+    """The one control is marginal utility, in `unit`s."""
+
+    unit = 1.0
+
+    def controls(self, s):
+        return {"m": (self.unit / (s.z * s.k**self.alpha), None)}
+
+    def guess(self, s):
+        return {"m": 2 * self.unit / (s.z * s.k**self.alpha)}
+
+    def transition(self, s, u, shock):
+        return {"k": s.z * s.k**self.alpha - self.unit / u.m}
+
+    def expectations(self, s, u, s_next, u_next):
+        return {"gain": self.alpha * s_next.z * s_next.k ** (self.alpha - 1) * u_next.m}
+
+    def equations(self, s, u, E):
+        return {"m": u.m - self.beta * E.gain}
+
+
+@pytest.mark.parametrize("unit", [1, 1e-10, 1e10])
+def test_an_equilibrium_policy_does_not_depend_on_the_unit(unit):
+    np.testing.assert_allclose(unit / solve(Marginal(unit=unit)).policy(k=K, z=Z)["m"], C, rtol=2e-3)
+
+
+def test_a_policy_may_converge_to_0():
+    class Bubble(Euler):
+        def controls(self, s):
+            return {"p": (None, None)}
+
+        def guess(self, s):
+            return {"p": s.k}
+
+        def transition(self, s, u, shock):
+            return {"k": s.k}
+
+        def expectations(self, s, u, s_next, u_next):
+            return {"p": u_next.p}
+
+        def equations(self, s, u, E):
+            return {"p": u.p - 0.9 * E.p}
+
+    np.testing.assert_allclose(solve(Bubble()).policy(k=K, z=Z)["p"], 0, atol=1e-8)

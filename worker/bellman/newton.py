@@ -36,6 +36,8 @@ class Problem(NamedTuple):
     upper: Any
     equalities: int
     inequalities: int
+    units: list[float]
+    """The size that each variable counts as having near 0, unless its bounds are closer than that."""
 
 
 def newton_pass(problem: Problem, secant: bool) -> dict[str, Any]:
@@ -94,13 +96,13 @@ class _Pass:
         """Bounds that meet are moved a hair apart, so that there is an inside. The model still sees their value."""
         self.lower, self.upper, self.units, self.bounds, self.pinned = [], [], [], [], []
         for i, (low, high) in enumerate(zip(self.problem.lower, self.problem.upper, strict=True)):
-            unit, pinned = 1.0, 0.0
+            unit, pinned = self.problem.units[i], 0.0
             if _finite(low) and _finite(high):
                 low, high = _larger(low, -1e100), _smaller(high, 1e100)
                 hair = 1e-11 * (1 + _smaller(abs(low), abs(high)))
                 pinned = high - low < hair
                 low, high = where(pinned, low - hair, low), where(pinned, high + hair, high)
-                unit = _smaller(high - low, 1.0)
+                unit = _smaller(high - low, unit)
             elif _finite(low) or _finite(high):
                 low, high = (_larger(low, -1e100), high) if _finite(low) else (low, _smaller(high, 1e100))
             self.lower.append(low)

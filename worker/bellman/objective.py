@@ -15,6 +15,7 @@ from gridsolve.symbolic.traced import symbols, vector
 from gridsolve.worker.bellman.expectation import Expectation, PolynomialExpectation, Tomorrow, weight
 from gridsolve.worker.bellman.newton import Problem, newton_pass
 from gridsolve.worker.bellman.supplied import SuppliedExpectation
+from gridsolve.worker.bellman.units import control_units
 from gridsolve.worker.kernels.device import device_for
 from gridsolve.worker.kernels.kernel import Kernel
 
@@ -62,7 +63,8 @@ class Objective:
     def _newton_graph(self, secant: bool) -> Graph:
         bounds = self.model.graphs["controls"](**self.model.symbols)
         counts = len(self.model.meta["equalities"]), len(self.binding)
-        problem = Problem(lambda u: self._problem(u, 1 if secant else 2), bounds["lower"], bounds["upper"], *counts)
+        ends, units = (bounds["lower"], bounds["upper"]), control_units(self.model, self.functions)
+        problem = Problem(lambda u: self._problem(u, 1 if secant else 2), *ends, *counts, units)
         return Graph.of(**newton_pass(problem, secant))
 
     def _single_pass(self, secant: bool) -> tuple[Kernel, Kernel]:
