@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsolve.approximation.anderson import mixture
-from gridsolve.approximation.grids import Grid
 from gridsolve.approximation.value_function import ValueFunction
 from gridsolve.arrays import Floats
 
@@ -40,9 +39,16 @@ class HowardStep(NamedTuple):
         stalled = len(self.sizes) - self.sizes.argmin() > 15
         return bool(not enough < self.sizes[-1] < np.inf or stalled or len(self.sizes) >= _MOST_ROUNDS)
 
-    def advanced_by(self, grid: Grid, values: Floats) -> "HowardStep":
-        """Given the operator's result at `trial`, as values at the nodes."""
-        return self.advanced(ValueFunction.fitted(grid, values).coefficients if np.isfinite(values).all() else None)
+    @np.errstate(over="ignore", invalid="ignore")
+    def advanced_by(self, start: ValueFunction, periods: float, values: Floats) -> "HowardStep":
+        """Given the operator's result at `trial`, as values at the nodes.
+
+        The policy holds for `periods` on average, and then the value is `start` (Bertsekas and Ioffe, 1996).
+        """
+        if not np.isfinite(values).all():
+            return self.advanced(None)
+        image = ValueFunction.fitted(start.grid, values).coefficients
+        return self.advanced(image + (start.coefficients - image) / periods)
 
     @np.errstate(over="ignore", invalid="ignore")
     def advanced(self, image: Floats | None) -> "HowardStep":

@@ -30,13 +30,19 @@ _SMALL_HOWARD = 3e8
 _REMEDY = "Check that the model discounts the future, keep the next state in the box, or set approximation=sparse."
 
 
+def _periods(state: Record) -> float:
+    """How long a Howard step holds its policy. Doubling it with each iteration is too fast for some growth models."""
+    return float(1.5 ** min(state.meta["iterations"], 90))
+
+
 class ValueIteration:
     """It stops when modulus / (1 - modulus) times the last change, which bounds the distance to the fixed point of a
     contraction, is within the tolerance, as a share of the largest value. A sparse grid is refined only when the
     value on it has nearly settled, and never shrinks, so it cannot flip.
 
     On a fitted value function, Howard steps can cycle, or lead to a spurious fixed point that lives on extrapolation.
-    The change may rise once, as it does in exact policy iteration, but must then fall to a new least as a contraction's
+    Early policies are the ones that do so, as they run to the edge of the box, so these are held only briefly. The
+    change may rise once, as it does in exact policy iteration, but must then fall to a new least as a contraction's
     would. Otherwise the steps are undone, and each time more plain iterations follow.
     """
 
@@ -77,7 +83,9 @@ class ValueIteration:
 
     def plan(self, state: Record) -> Sequence[Task]:
         step = self._step(state)
-        return [step.whole_howard_step()] if state.meta["phase"] == "howard" else step.tasks(state.meta["phase"])
+        if state.meta["phase"] == "howard":
+            return [step.whole_howard_step(_periods(state))]
+        return step.tasks(state.meta["phase"])
 
     def absorb(self, state: Record, results: Iterable[Record]) -> Record:
         if state.meta["phase"] == "maximise":
@@ -86,8 +94,8 @@ class ValueIteration:
             (result,) = results
             coefficients = result.arrays["coefficients"]
         else:
-            step = self._step(state)
-            howard = HowardStep(**part(state.arrays, "howard/")).advanced_by(step.grid, step.gather(results).values)
+            start, values = ValueFunction.from_arrays(state.arrays, 0), self._step(state).gather(results).values
+            howard = HowardStep(**part(state.arrays, "howard/")).advanced_by(start, _periods(state), values)
             if not howard.finished:
                 return replace(state, arrays={**state.arrays, **prefixed(howard._asdict(), "howard/")})
             coefficients = howard.trial

@@ -127,9 +127,9 @@ class BellmanStep:
         task = sample.tasks("maximise")[self.states // 2 * len(sample.batches)]
         return Trial(task, self.problems * self.work_to_maximise, 8 * self.states * kept)
 
-    def whole_howard_step(self) -> Task:
+    def whole_howard_step(self, periods: float) -> Task:
         assert self.policy is not None
-        work = Record({}, {"coefficients": self.later.coefficients, "policy": self.policy})
+        work = Record({"periods": periods}, {"coefficients": self.later.coefficients, "policy": self.policy})
         return Task("bellman.howard", work, self._shared[:2], 30 * self.problems * self.work_to_evaluate)
 
     def gather(self, results: Iterable[Record]) -> Gathered:

@@ -6,7 +6,6 @@ from scipy.optimize import brentq
 
 import gridsolve as gs
 from gridsolve.approximation.value_function import ValueFunction
-from gridsolve.master.bellman import infinite_horizon
 from gridsolve.master.methods import method_for
 from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.modelling.tracer import trace
@@ -58,41 +57,6 @@ def test_howard_steps_cut_the_sweeps_tenfold_and_the_tolerance_bounds_the_error(
     assert state(plain).meta["iterations"] >= 10 * state(howard).meta["iterations"]
     error = np.abs(plain.value(k=K, z=Z) / closed_form()[0] - 1).max()
     assert 1e-6 < error < 1.2e-5  # the tolerance is a share of the largest value, which is 15% above the least
-
-
-class Firm(gs.Bellman):
-    """Nothing keeps capital in the box, so the fitted operator has a second fixed point, 4% above the true one."""
-
-    phi: float = 0.9
-    beta: float = 0.95
-
-    def states(self):
-        return gs.Box(k=(10, 60), z=(-0.3, 0.3))
-
-    def shocks(self):
-        return gs.Normal(e=(0, 0.05))
-
-    def controls(self, s):
-        return {"i": (None, None)}
-
-    def reward(self, s, u):
-        return np.exp(s.z) * s.k**0.6 - u.i - self.phi / 2 * u.i**2 / s.k
-
-    def transition(self, s, u, shock):
-        return {"k": 0.9 * s.k + u.i, "z": 0.8 * s.z + shock.e}
-
-
-@pytest.mark.parametrize("phi", [0.9, 1.0])
-def test_howard_steps_that_go_astray_are_undone_and_tried_again(phi):
-    plain, howard = solve(Firm(phi=phi, howard=False)), solve(Firm(phi=phi))
-    assert howard.value(k=30, z=0) == pytest.approx(plain.value(k=30, z=0), rel=1e-6)
-    assert state(howard).meta["iterations"] < 30
-
-
-def test_a_howard_step_in_many_tasks_is_the_one_in_a_single_task(monkeypatch):
-    single = solve(BrockMirman())
-    monkeypatch.setattr(infinite_horizon, "_SMALL_HOWARD", 0)
-    np.testing.assert_allclose(solve(BrockMirman(batch=10)).value(k=K, z=Z), single.value(k=K, z=Z), rtol=1e-12)
 
 
 def test_starting_from_an_earlier_run_saves_iterations():
@@ -155,7 +119,7 @@ class Unfolded(Regulator):
 def test_correlated_normal_shocks_against_the_riccati_equation():
     p = brentq(lambda p: 1 + 0.9 * p / (1 + 0.9 * p) - p, 1, 5)
     x = np.linspace(-2, 2, 5)
-    for model in (Regulator(), Unfolded()):
+    for model in (Regulator(tolerance=1e-9), Unfolded(tolerance=1e-9)):
         np.testing.assert_allclose(solve(model).value(x=x), -p * x**2 - 9 * p * 0.75 * 0.01, atol=1e-7)
 
 

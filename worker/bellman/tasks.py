@@ -72,9 +72,11 @@ def howard(work: Record, inputs: Sequence[Record]) -> Record:
     maximiser, grid = _maximiser(inputs[0]), _grid(inputs[1])
     space, policies = maximiser.model.space(0), work.arrays["policy"]
     successors = [space.successors(discrete)[0] for discrete in range(space.discrete_count)]
-    step, x = HowardStep.begin(work.arrays["coefficients"]), np.ascontiguousarray(grid.points.T)
+    start = ValueFunction(grid, work.arrays["coefficients"])
+    step, x = HowardStep.begin(start.coefficients), np.ascontiguousarray(grid.points.T)
     while not step.finished:
         trial = ValueFunction(grid, step.trial)
         periods = (Period(maximiser.model, 0, k, trial[following]) for k, following in enumerate(successors))
-        step = step.advanced_by(grid, np.array([maximiser.evaluate(p, x, policies[p.discrete]) for p in periods]))
+        values = np.array([maximiser.evaluate(period, x, policies[period.discrete]) for period in periods])
+        step = step.advanced_by(start, work.meta["periods"], values)
     return Record({}, {"coefficients": step.trial})
