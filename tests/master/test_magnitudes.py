@@ -80,6 +80,23 @@ def test_an_hjb_policy_does_not_depend_on_the_unit(gamma):
     np.testing.assert_allclose(others, [first, first], rtol=1e-5)
 
 
+@pytest.mark.parametrize("gamma", [0.25, 0.5, 2])
+def test_an_hjb_policy_does_not_depend_on_the_sign_of_the_state(gamma):
+    class Debtor(Household):
+        def states(self):
+            return gs.Box(d=(-3, 0)), super().states()[1]
+
+        def drift(self, s, u):
+            return {"d": u.c - s.y + 0.02 * s.d}
+
+        def policy(self, s, dv):
+            return {"c": (-dv.d) ** (-1 / self.gamma)}
+
+    a = np.linspace(0, 3, 7)
+    mirrored = solve(Debtor(gamma=gamma)).policy(d=-a, y=1.5)["c"]
+    np.testing.assert_allclose(mirrored, solve(Household(gamma=gamma)).policy(a=a, y=1.5)["c"], rtol=1e-5)
+
+
 class Plunge(gs.Bellman):
     """Nothing moves, so v = reward / (1 - beta) at each node. The first node's value is there after one step."""
 

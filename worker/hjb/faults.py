@@ -51,6 +51,11 @@ def check_constraints(scheme: Scheme, escaping: Floats) -> None:
 
 
 def check_policy(scheme: Scheme, slopes: Slopes) -> None:
+    if fault := policy_fault(scheme, slopes):
+        raise InputError(fault)
+
+
+def policy_fault(scheme: Scheme, slopes: Slopes) -> str:
     """A slip in a first-order condition would give a wrong answer in silence, so nearby controls are tried."""
     hamiltonian = scheme.hamiltonian
     inner = np.flatnonzero(~slopes.constrained())
@@ -71,11 +76,12 @@ def check_policy(scheme: Scheme, slopes: Slopes) -> None:
             other[k] = np.clip(u[k] + sign * 1e-3 * (np.abs(u[k]) + 1e-3), bounds["lower"][k], bounds["upper"][k])
             if (better := (terms(other) - given).sum(axis=0) > 1e-9 * np.abs(given).sum(axis=0)).mean() > 0.02:
                 case = int(np.argmax(better))
-                raise InputError(
+                return (
                     f"`policy` does not maximise. At {scheme.describe(inner[case])} it gives {name}={u[k, case]:.6g}, "
                     f"but a {'larger' if sign > 0 else 'smaller'} `{name}` does better. "
                     "Check its first-order condition."
                 )
+    return ""
 
 
 def no_controls(scheme: Scheme, slopes: Slopes, stale: Booleans) -> str:

@@ -46,10 +46,15 @@ def _guessed(scheme: Scheme, guess: Floats) -> Iterate:
     share = (scheme.states["x"] - space.lower[:, None]) / (space.upper - space.lower)[:, None]
     size = np.abs(value).mean() or 1.0
     first = iterate_at(scheme, scheme.coefficients(value), guess)
+
+    def unsuited(one: Iterate) -> float:
+        # A slope of the wrong sign can still give finite controls, as it does under an even power.
+        return int(one.stale.sum()) or 0.5 * bool(faults.policy_fault(scheme, one.slopes))
+
     for tilt in (np.log(1 + share), np.log(2 - share)):
-        if first.stale.any():
+        if unsuited(first):
             tilted = iterate_at(scheme, scheme.coefficients(size * tilt.sum(axis=0)), guess)
-            first = tilted if tilted.stale.sum() < first.stale.sum() else first
+            first = min(first, tilted, key=unsuited)
     if not first.stale.any() and faults.escape_speeds(scheme, first.escaping).any():
         first = _rescaled(scheme, first)
     if first.stale.mean() > 0.25:  # a few may mend themselves
