@@ -1,6 +1,6 @@
 """Values that span many orders of magnitude, as CRRA utility gives where there is almost nothing to consume.
 
-Beside the largest of them, any error in the others looks small.
+Beside the largest of them, any error in the others looks small. So does any variation beside a large constant.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ from gridsolve.arrays import Floats
 _LEEWAY = 100
 _ROUNDING = 1e-14
 _SWAMPED = 1e-10
+_LEVEL = 2e-6
 
 
 def local_change(change: Floats, values: Floats) -> float:
@@ -31,4 +32,14 @@ def rounding_note(values: Floats) -> str:
     return (
         "The value's lowest point is over 10 orders of magnitude larger in size than most of it, so the rest may be "
         "lost in rounding. If it falls to minus infinity near a bound, move that bound inward."
+    )
+
+
+def level_note(values: Floats) -> str:
+    """Says so if the value varies, but by so little of its size that a search may stop short of the maximum."""
+    if not _ROUNDING < np.ptp(values) / (np.abs(values).max() or 1.0) < _LEVEL:
+        return ""
+    return (
+        "The value varies by a few millionths of its size at most, so policies may be inexact. "
+        "If the reward has a large constant, take it out."
     )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridsolve.approximation.grids import Grid, terms_of
-from gridsolve.approximation.magnitudes import rounding_note
+from gridsolve.approximation.magnitudes import level_note, rounding_note
 from gridsolve.approximation.value_function import ValueFunction
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import SolveError
@@ -153,7 +153,7 @@ class BellmanStep:
         advice = exits.advice(space, np.where(shares < _MANY_LEAVE, 0.0, shares), "value function")
         notes = [advice and f"{advice} {_LEAVING}", _DROPPED if dropped else ""]
         if self.fit and not self.workers_fit:
-            notes.append(rounding_note(values))
+            notes += [rounding_note(values), level_note(values)]
         return Gathered(values, policy, list(filter(None, notes)), largest, summed / self.problems)
 
     def fitted(self, values: Floats) -> ValueFunction:

@@ -6,6 +6,7 @@ from economies import C, Euler, K, Z, solve
 
 import gridsolve as gs
 from gridsolve.approximation.magnitudes import local_change, rounding_note
+from gridsolve.models import BrockMirman
 
 STEADY = (0.3 / 0.1) ** (1 / 0.7)
 
@@ -122,6 +123,17 @@ def test_value_iteration_converges_where_the_value_is_small_too():
 
 def test_value_iteration_tells_of_a_value_lost_in_rounding():
     assert "lost in rounding" in solve(Plunge(depth=1e12, horizon=2))._ledger.notes[0]
+
+
+@pytest.mark.parametrize("constant", [0, 1e4, 1e5, 1e7])
+def test_a_constant_in_the_reward_changes_no_policy_in_silence(constant):
+    class Shifted(BrockMirman):
+        def reward(self, s, u):
+            return np.log(u.c) + constant
+
+    solution, k = solve(Shifted(approximation="sparse", basis="cubic")), np.linspace(0.06, 0.49, 17)
+    exact = np.allclose(solution.policy(k=k, z=1.1)["c"], (1 - 0.36 * 0.95) * 1.1 * k**0.36, rtol=1e-4)
+    assert exact != any("large constant" in note for note in solution._ledger.notes)
 
 
 def test_a_value_that_is_0_on_part_of_the_box_is_no_trouble():
