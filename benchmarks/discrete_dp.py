@@ -59,16 +59,16 @@ def compared(points: int) -> list[Row]:
     problem = discretised(k)
     theirs, result = best_of_three(lambda: problem.solve("policy_iteration"))
     target = errors(k, result.v.reshape(2, -1), Z * k**ALPHA - k[result.sigma].reshape(2, -1))
+    tolerance = float(target[0] / 2 / np.abs(result.v).max())
     for degree in range(4, 60):
-        solution = gs.solve(BrockMirman(degree=degree), progress=False)
+        settings = {"degree": degree, "tolerance": tolerance}
+        solution = gs.solve(BrockMirman(**settings), progress=False)
         if np.all(errors(k, solution.value(k=k, z=Z), solution.policy(k=k, z=Z)["c"]) <= target):
             break
     else:
         raise RuntimeError("no degree is as accurate")
-    ours, _ = best_of_three(lambda: gs.solve(BrockMirman(degree=degree), progress=False))
-    cold = first_run(
-        f"import gridsolve; gridsolve.solve('brock-mirman', settings=dict(degree={degree}), progress=False)"
-    )
+    ours, _ = best_of_three(lambda: gs.solve(BrockMirman(**settings), progress=False))
+    cold = first_run(f"import gridsolve; gridsolve.solve('brock-mirman', settings={settings}, progress=False)")
     their_cold = first_run(f"from discrete_dp import *; discretised(np.linspace(0.05, 0.5, {points})).solve('pi')")
     title = f"`brock-mirman` to {target[0]:.0e} in value and {target[1]:.0e} in `c`"
     peer = f"DiscreteDP on {points:,} points"
@@ -77,7 +77,7 @@ def compared(points: int) -> list[Row]:
             title,
             f"{ours:.3f} s, degree {degree}",
             f"{peer}, solve alone: {theirs:.2f} s",
-            f"{theirs / ours:.1f}× faster",
+            f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.1f}× slower",
         ),
         Row(
             "The same, from a new process with compilation",
