@@ -94,7 +94,8 @@ class ValueIteration:
             (result,) = results
             coefficients = result.arrays["coefficients"]
         else:
-            start, values = ValueFunction.from_arrays(state.arrays, 0), self._step(state).gather(results).values
+            step = self._step(state)
+            start, values = ValueFunction(step.grid, state.arrays["0/coefficients"]), step.gather(results).values
             howard = HowardStep(**part(state.arrays, "howard/")).advanced_by(start, _periods(state), values)
             if not howard.finished:
                 return replace(state, arrays={**state.arrays, **prefixed(howard._asdict(), "howard/")})

@@ -46,15 +46,12 @@ def _guessed(scheme: Scheme, guess: Floats) -> Iterate:
     share = (scheme.states["x"] - space.lower[:, None]) / (space.upper - space.lower)[:, None]
     size = np.abs(value).mean() or 1.0
     first = iterate_at(scheme, scheme.coefficients(value), guess)
-
-    def unsuited(one: Iterate) -> float:
-        # A slope of the wrong sign can still give finite controls, as it does under an even power.
-        return int(one.stale.sum()) or 0.5 * bool(faults.policy_fault(scheme, one.slopes))
-
+    least = _flaws(scheme, first)
     for tilt in (np.log(1 + share), np.log(2 - share)):
-        if unsuited(first):
+        if any(least):
             tilted = iterate_at(scheme, scheme.coefficients(size * tilt.sum(axis=0)), guess)
-            first = min(first, tilted, key=unsuited)
+            if (flaws := _flaws(scheme, tilted)) < least:
+                first, least = tilted, flaws
     if not first.stale.any() and faults.escape_speeds(scheme, first.escaping).any():
         first = _rescaled(scheme, first)
     if first.stale.mean() > 0.25:  # a few may mend themselves
@@ -64,6 +61,15 @@ def _guessed(scheme: Scheme, guess: Floats) -> Iterate:
         faults.check_policy(scheme, first.slopes)
         faults.check_constraints(scheme, first.escaping)
     return first
+
+
+def _flaws(scheme: Scheme, one: Iterate) -> tuple[int, bool]:
+    """How many nodes have no controls and, if none, whether the controls fail to maximise.
+
+    A slope of the wrong sign can still give finite controls, as it does under an even power.
+    """
+    stale = int(one.stale.sum())
+    return stale, not stale and bool(faults.policy_fault(scheme, one.slopes))
 
 
 def _rescaled(scheme: Scheme, first: Iterate) -> Iterate:
