@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytest
+from economies import solve
 from scipy.linalg import solve_discrete_are
 
 import gridsolve as gs
 from gridsolve.master.bellman import infinite_horizon
 from gridsolve.models import BrockMirman
-
-
-def solve(model):
-    return gs.solve(model, progress=False, workers=1)
 
 
 class Capital(gs.Bellman):
@@ -105,9 +102,10 @@ class Firm(gs.Bellman):
         return {"k": 0.9 * s.k + u.i, "z": 0.8 * s.z + shock.e}
 
 
+@pytest.mark.parametrize("periods", [infinite_horizon._periods, lambda state: 1e16], ids=["rising", "for ever"])
 @pytest.mark.parametrize("phi", [0.9, 1.0])
-def test_howard_steps_that_go_astray_are_undone_and_tried_again(phi, monkeypatch):
-    monkeypatch.setattr(infinite_horizon, "_periods", lambda state: 1e16)
+def test_howard_steps_that_go_astray_are_undone_and_tried_again(phi, periods, monkeypatch):
+    monkeypatch.setattr(infinite_horizon, "_periods", periods)
     plain, howard = solve(Firm(phi=phi, howard=False)), solve(Firm(phi=phi))
     assert howard.value(k=30, z=0) == pytest.approx(plain.value(k=30, z=0), rel=1e-6)
     assert howard._solved.state.meta["iterations"] < 30

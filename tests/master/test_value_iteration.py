@@ -2,6 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from economies import solve
 from scipy.optimize import brentq
 
 import gridsolve as gs
@@ -18,10 +19,6 @@ from gridsolve.worker.handlers import execute
 OPTIONS = {"solver": "newton", "rescue": "scipy", "device": "cpu"}
 K, Z = np.linspace(0.06, 0.49, 17), np.array([[0.9], [1.1]])
 STAY = np.array([[0.9, 0.1], [0.1, 0.9]])
-
-
-def solve(model, **options):
-    return gs.solve(model, progress=False, workers=1, **options)
 
 
 def state(solution):
