@@ -10,11 +10,13 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
+    from gridsolve.arrays import Number
     from gridsolve.errors import GridsolveError, InputError, SolveError
     from gridsolve.master.run_directory import status
     from gridsolve.modelling.bellman import Bellman
     from gridsolve.modelling.equilibrium import Equilibrium
     from gridsolve.modelling.hjb import HJB
+    from gridsolve.modelling.layout import Variables
     from gridsolve.modelling.markov import Markov
     from gridsolve.modelling.shocks import Discrete, Normal
     from gridsolve.modelling.states import Box
@@ -39,11 +41,13 @@ _HOMES = {
     "Markov": "modelling.markov",
     "Mock": "submit.mock",
     "Normal": "modelling.shocks",
+    "Number": "arrays",
     "Pilots": "submit.htcondor.pilots",
     "Solution": "solution.solution",
     "SolveError": "errors",
     "SparseGrid": "approximation.sparse",
     "SparseInterpolant": "approximation.sparse",
+    "Variables": "modelling.layout",
     "interp": "symbolic.traced",
     "load": "solution.stored",
     "maximum": "symbolic.traced",
@@ -68,11 +72,13 @@ __all__ = [
     "Markov",
     "Mock",
     "Normal",
+    "Number",
     "Pilots",
     "Solution",
     "SolveError",
     "SparseGrid",
     "SparseInterpolant",
+    "Variables",
     "interp",
     "load",
     "maximum",

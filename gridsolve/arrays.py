@@ -15,6 +15,9 @@ Integers = NDArray[np.int64]
 Booleans = NDArray[np.bool_]
 Arrays = Mapping[str, NDArray[Any]]
 
+Number = float | Floats
+"""What a model computes with: a number or a vector. While a model is traced, expressions stand in for both."""
+
 
 def prefixed(arrays: Arrays, prefix: str) -> dict[str, NDArray[Any]]:
     return {prefix + name: array for name, array in arrays.items()}

@@ -17,8 +17,9 @@ from gridsolve.running import run_file
 DOCS = Path(__file__).parents[1] / "docs"
 KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
 NAMES = """
-    Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Markov Mock Normal Pilots Solution
-    SolveError SparseGrid SparseInterpolant interp load maximum minimum resume solve status sweep where write_dag
+    Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Markov Mock Normal Number Pilots
+    Solution SolveError SparseGrid SparseInterpolant Variables
+    interp load maximum minimum resume solve status sweep where write_dag
 """
 MODELS = {  # The class, its parameters, its states and its policy.
     "growth": "Growth: sectors beta delta zeta psi gamma eta: k theta: c l inv",
@@ -150,7 +151,8 @@ def settings(kind):
 
 
 def test_the_names():
-    assert sorted(gs.__all__) == NAMES.split() and all(getattr(gs, name).__name__ == name for name in gs.__all__)
+    assert sorted(gs.__all__) == NAMES.split()
+    assert all(getattr(getattr(gs, name), "__name__", "Number") == name for name in gs.__all__)
     assert list(gs.models._BY_NAME) == list(MODELS)
     assert sorted(gs.models.__all__) == sorted(entry.partition(":")[0] for entry in MODELS.values())
 

@@ -9,12 +9,13 @@ import traceback
 from collections.abc import Callable
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
 import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean
-from gridsolve.modelling.settings import converted, default_of
+from gridsolve.modelling import given
+from gridsolve.modelling.settings import converted, default_of, is_users
 
 if TYPE_CHECKING:
     from gridsolve.modelling.tracer import Tracer
@@ -28,7 +29,7 @@ class Model:
     """The numerical settings of every model. A subclass adds its parameters, and may change these defaults."""
 
     approximation: str = "chebyshev"
-    """Either "chebyshev" or "sparse"."""
+    """One of "chebyshev", "sparse" and "spline"."""
 
     degree: int = 8
     """The total degree of the Chebyshev polynomials."""
@@ -37,10 +38,10 @@ class Model:
     """Whether the Chebyshev nodes are spread so that the outermost lie on the faces of the box."""
 
     level: int = 4
-    """The regular sparse grid: the whole grid or, with a `threshold`, the one that is refined."""
+    """The regular sparse grid, or 2^level + 1 even knots a side. With a `threshold`, this grid is refined."""
 
     threshold: float | None = None
-    """A point of a sparse grid gets children if its surplus is larger than this."""
+    """A sparse grid or a spline is refined where its surplus is larger than this."""
 
     max_level: int | None = None
     """The finest level that refinement may add."""
@@ -60,8 +61,9 @@ class Model:
     _approximations: ClassVar[dict[str, tuple[str, ...]]] = {
         "chebyshev": ("degree", "stretch"),
         "sparse": ("level", "threshold", "max_level", "basis"),
+        "spline": ("level", "threshold", "max_level"),
     }
-    """The kind's approximations, each with the settings that it alone reads."""
+    """The kind's approximations, each with the settings that it reads and some other does not."""
 
     _unused: ClassVar[tuple[str, ...]] = ()
     """The settings above that mean nothing to a kind."""
@@ -86,7 +88,20 @@ class Model:
             field = cls.__dataclass_fields__[name] = copy.copy(cls.__dataclass_fields__[name])
             field.init = False  # so that dataclasses.replace passes it over
 
+    if not TYPE_CHECKING:  # With these, a type checker would accept any argument and any attribute.
+
+        def __new__(cls, *_: object, **settings: object) -> Self:
+            model = super().__new__(cls)
+            given.note_call(model, settings, sys._getframe(1))
+            return model
+
+        def __getattribute__(self, name: str) -> object:
+            if name in given.NUMERICAL_SETTINGS:
+                given.note_read(self, name, sys._getframe(1))
+            return object.__getattribute__(self, name)
+
     def __init__(self, **settings: Any) -> None:
+        given.note_call(self, settings, sys._getframe(1))  # A subclass's own __init__ may have added some.
         fields = {field.name: field for field in dataclasses.fields(self)}
         for name in settings:
             if name not in fields:
@@ -124,9 +139,9 @@ class Model:
         """The numerical settings that the others leave without effect, each with a message that says so."""
         return {
             name: no_effect(name, f"the {self.approximation} approximation", f"approximation={owner}")
-            for owner, names in self._approximations.items()
+            for owner, names in reversed(self._approximations.items())
             for name in names
-            if owner != self.approximation
+            if name not in self._approximations[self.approximation]
         }
 
     def _require_positive(self, *names: str) -> None:
@@ -137,10 +152,6 @@ class Model:
     def _trace(self, tracer: "Tracer") -> dict[str, Any]:
         """The model as data for JSON. Every kind gives "spaces", a list of state spaces, and "policy", a layout."""
         raise InputError("A model must derive from gs.Bellman, gs.Equilibrium or gs.HJB.")
-
-
-def is_users(cls: type) -> bool:
-    return not cls.__module__.startswith("gridsolve.modelling.")
 
 
 def kind_of(cls: type[Model]) -> type[Model]:

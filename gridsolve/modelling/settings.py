@@ -11,6 +11,11 @@ import numpy as np
 from gridsolve.errors import InputError
 
 
+def is_users(cls: type) -> bool:
+    """Whether this is a class of the user's, or a built-in model, and not one of the kinds that they derive from."""
+    return not cls.__module__.startswith("gridsolve.modelling.")
+
+
 def owner_of(kind: type, name: str) -> type:
     """The class that gives a setting its default."""
     return next(cls for cls in kind.__mro__ if name in vars(cls) or name in inspect.get_annotations(cls))

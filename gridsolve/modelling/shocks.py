@@ -14,6 +14,7 @@ from gridsolve.modelling import declarations
 from gridsolve.modelling.layout import Layout
 
 _RULES = ("gauss-hermite", "monomial", "monomial-5")
+_DEFAULT_POINTS = 5
 _MOST_POINTS = 10**7
 
 
@@ -43,7 +44,8 @@ class Normal(declarations.Declaration):
 
     A shock is a vector if these are arrays, or with `size=n`. `correlation` is one number for all pairs, or a
     matrix. For n entries in all, the `rule` "gauss-hermite" has points^n points, "monomial" has 2n and is exact to
-    degree 3, and "monomial-5" has 2n² + 1 and is exact to degree 5.
+    degree 3, and "monomial-5" has 2n² + 1 and is exact to degree 5. If neither `points` nor `rule` is named, the rule
+    is open: it is Gauss-Hermite with 5 points, and a solver that chooses its own grid may take more.
     """
 
     _example = "gs.Normal(e=(0, 0.1), points=5)"
@@ -52,8 +54,8 @@ class Normal(declarations.Declaration):
         self,
         *,
         correlation: Any = 0.0,
-        points: int = 5,
-        rule: str = "gauss-hermite",
+        points: int | None = None,
+        rule: str | None = None,
         size: int | None = None,
         **moments: Any,
     ) -> None:
@@ -62,6 +64,8 @@ class Normal(declarations.Declaration):
             raise InputError(f"gs.Normal needs a shock, as in {self._example}.")
         if deviation.min() < 0:
             raise InputError(f"The standard deviation of `{self._layout.columns[deviation.argmin()]}` is negative.")
+        is_open = points is None and rule is None
+        points, rule = _DEFAULT_POINTS if points is None else points, "gauss-hermite" if rule is None else rule
         if rule not in _RULES:
             raise InputError(f"There is no rule {rule!r}. {did_you_mean(str(rule), _RULES)}")
         if (points := whole_number("points", points)) > 200:
@@ -70,6 +74,8 @@ class Normal(declarations.Declaration):
             )
         loadings = deviation[:, None] * _cholesky(correlation, len(mean))
         self._factors = [{"mean": mean.tolist(), "loadings": loadings.tolist(), "rule": rule, "points": points}]
+        if is_open:
+            self._factors[0]["open"] = True
 
 
 def _cholesky(correlation: Any, n: int) -> Floats:
@@ -114,6 +120,16 @@ class Shocks:
     def rule(self) -> Rule:
         """The points, one a row, and their weights. With no shocks there is one empty point."""
         return quadrature.product(map(_rule, self.factors))
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the model left the quadrature rule of some normal shock to the solver."""
+        return any(factor.get("open") for factor in self.factors)
+
+    def with_points(self, points: int) -> "Shocks":
+        """The same shocks, with this many Gauss-Hermite points for each shock whose rule is open."""
+        rule = {"rule": "gauss-hermite", "points": points}
+        return Shocks(self.layout, [factor | rule if factor.get("open") else factor for factor in self.factors])
 
     def coarser(self) -> "Shocks":
         """The same shocks, with a rule of degree 5 wherever that has fewer points."""

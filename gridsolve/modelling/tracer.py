@@ -12,8 +12,9 @@ from gridsolve.arrays import Floats
 from gridsolve.errors import GridsolveError, InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling import shipping, untraced
+from gridsolve.modelling.given import given
 from gridsolve.modelling.layout import Layout
-from gridsolve.modelling.model import Model
+from gridsolve.modelling.model import Model, kind_of
 from gridsolve.modelling.signature import Argument, Form, Signature
 from gridsolve.modelling.unused import defines, unused_notes
 from gridsolve.modelling.user_code import blamed, failing_line, running_line
@@ -35,6 +36,7 @@ def trace(model: Model, options: Mapping[str, Any]) -> Record:
     settings = {field.name: plain(getattr(model, field.name)) for field in dataclasses.fields(model)}
     meta |= {"kind": model._kind, "name": type(model).__name__, "settings": settings, "options": dict(options)}
     meta |= {"untraced": tracer.untraced, "notes": tracer.notes}
+    meta["given"] = given(model, (field.name for field in dataclasses.fields(kind_of(type(model)))))
     return Record(json.loads(json.dumps(meta)), shipping.pack(model, files) if tracer.untraced else {})
 
 

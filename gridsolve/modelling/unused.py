@@ -10,8 +10,8 @@ import numpy as np
 
 from gridsolve.errors import InputError, closest
 from gridsolve.modelling.mentions import mentioned
-from gridsolve.modelling.model import Model, is_users, kind_of, no_effect, no_setting
-from gridsolve.modelling.settings import default_of, owner_of
+from gridsolve.modelling.model import Model, kind_of, no_effect, no_setting
+from gridsolve.modelling.settings import default_of, is_users, owner_of
 
 _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "eval"}
 """With any of these, code may read a setting without naming it."""
@@ -82,7 +82,7 @@ def _idle_notes(model: Model, kind: type[Model]) -> list[str]:
     """On numerical settings without effect, but for those of an approximation that the caller has left."""
     cls = type(model)
     idle = model._idle() if model.approximation == default_of(cls, "approximation") else {}
-    if model.approximation == "sparse" and not model._refines():
+    if "max_level" in model._approximations[model.approximation] and not model._refines():
         idle.setdefault("max_level", no_effect("max_level", "a regular grid", "a `threshold`"))
     return [
         why

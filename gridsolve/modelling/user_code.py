@@ -15,7 +15,7 @@ from gridsolve.errors import GridsolveError, InputError
 LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
-def _is_ours(frame: FrameType) -> bool:
+def is_ours(frame: FrameType) -> bool:
     module = frame.f_globals.get("__name__", "")
     return module.partition(".")[0] in ("gridsolve", "numpy", "contextlib") and not module.startswith(
         "gridsolve.models."
@@ -33,14 +33,14 @@ def _line(frame: FrameType, number: int) -> str:
 def running_line() -> str:
     """The innermost line on the stack that is a model's."""
     frame = sys._getframe(1)
-    while _is_ours(frame) and frame.f_back:
+    while is_ours(frame) and frame.f_back:
         frame = frame.f_back
     return _line(frame, frame.f_lineno)
 
 
 def failing_line(error: BaseException) -> str:
     """The innermost line of the model on the way to `error`, or nothing."""
-    frames = [(frame, number) for frame, number in traceback.walk_tb(error.__traceback__) if not _is_ours(frame)]
+    frames = [(frame, number) for frame, number in traceback.walk_tb(error.__traceback__) if not is_ours(frame)]
     own = [
         (frame, number) for frame, number in frames if not frame.f_code.co_filename.startswith((*LIBRARIES, "<frozen"))
     ]
@@ -67,7 +67,7 @@ def blamed(what: str) -> Iterator[None]:
         if isinstance(error, GridsolveError):
             *_, (raiser, _) = traceback.walk_tb(error.__traceback__)
             # A model's own `raise` has the message in it, so that line would add nothing.
-            raise InputError(f"{error}\n  in {line}" if line and _is_ours(raiser) else str(error)) from None
+            raise InputError(f"{error}\n  in {line}" if line and is_ours(raiser) else str(error)) from None
         if isinstance(error, TypeError) and _at_caret(error):
             cause = "TypeError: in Python a power is a ** b, not a ^ b."
         else:

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.formats.text import meant, open_text
-from gridsolve.modelling.model import Model, is_users
+from gridsolve.modelling.model import Model
+from gridsolve.modelling.settings import is_users
 from gridsolve.modelling.user_code import blamed
 
 Source = Model | type[Model]

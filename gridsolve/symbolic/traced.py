@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridsolve.symbolic.expression import Expr, Untraceable, apply
+from gridsolve.arrays import Floats
+from gridsolve.symbolic.expression import Expr, Untraceable, Value, apply
 from gridsolve.symbolic.operations import NUMERIC
 
 
@@ -27,6 +28,13 @@ class Traced(np.ndarray):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return _wrapped(array)
+
+
+Operand = Value | Traced | Floats
+"""An expression or a number, or an array of either: what arithmetic and NumPy's functions take."""
+
+Values = Operand | Sequence["Values"]
+"""Operands, which may be nested in lists and tuples: what `vector` lays end to end."""
 
 
 def symbols(block: str, size: int) -> Traced:
