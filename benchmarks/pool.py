@@ -35,7 +35,7 @@ class EmptySteps:
 
     def plan(self, state: Record) -> list[Task]:
         coefficients = Record({}, {"c": np.full(2**17, float(state.meta["step"]))})
-        return [Task("probe", Record({"packages": []}), (self._model, coefficients))] * WORKERS
+        return [Task("gridsolve.worker.probe:handle", Record({"packages": []}), (self._model, coefficients))] * WORKERS
 
     def absorb(self, state: Record, results: Iterable[Record]) -> Record:
         assert len(list(results)) == WORKERS

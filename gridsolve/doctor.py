@@ -18,6 +18,7 @@ from gridsolve.submit.backend import Backend, Job
 from gridsolve.submit.htcondor import schedd
 from gridsolve.submit.htcondor.options import PoolOptions
 from gridsolve.worker import probe
+from gridsolve.worker.handlers import name_of
 
 PROBE_SECONDS = 600.0
 
@@ -109,7 +110,7 @@ def _send_probe(backend: Backend, hear: Callable[[str], None]) -> Mapping[str, A
     with tempfile.TemporaryDirectory(prefix=".gridsolve-doctor-", dir=parent, ignore_cleanup_errors=True) as name:
         folder, run_id = Path(name).absolute(), secrets.token_hex(8)
         job = Job("probe", folder / "probe.bundle", (), folder / "probe.result")
-        bundle, _ = Bundler(folder).pack(run_id, [Task("probe", Record())])
+        bundle, _ = Bundler(folder).pack(run_id, [Task(name_of(probe.handle), Record())])
         write_file(job.bundle, replace(bundle, job=job.name).encode(), durable=False)
         (folder / "backend").mkdir()
         try:

@@ -1,9 +1,11 @@
 """Arithmetic on one thread, since a sum that BLAS splits over threads depends on their number."""
 
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 
 from threadpoolctl import ThreadpoolController
 
@@ -34,12 +36,19 @@ def one_thread() -> Iterator[None]:
                 _limits.close()
 
 
+@lru_cache(maxsize=1)
+def _libraries(modules: int) -> ThreadpoolController:
+    """The scan takes milliseconds, so it is made again only when an import may have loaded a library."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def _limited() -> Iterator[None]:
     environment = {name: os.environ.get(name) for name in ONE_THREAD}
-    threads = {library.filepath: library.num_threads for library in ThreadpoolController().lib_controllers}
+    threads = {library.filepath: library.num_threads for library in _libraries(len(sys.modules)).lib_controllers}
     os.environ.update(ONE_THREAD)
-    ThreadpoolController().limit(limits=1)
+    for library in _libraries(len(sys.modules)).lib_controllers:
+        library.set_num_threads(1)
     try:
         yield
     finally:
@@ -49,5 +58,5 @@ def _limited() -> Iterator[None]:
             else:
                 os.environ[name] = value
         # A library that loaded meanwhile, such as SciPy's BLAS, gets as many threads as the others had.
-        for library in ThreadpoolController().lib_controllers:
+        for library in _libraries(len(sys.modules)).lib_controllers:
             library.set_num_threads(threads.get(library.filepath) or max(threads.values(), default=1))

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from gridsolve.errors import SolveError
 from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
-from gridsolve.master.pace import Pace
-from gridsolve.master.step import Step
+from gridsolve.master.step_files import StepFiles
 from gridsolve.master.task_queue import TaskQueue, spans
 from gridsolve.submit.backend import MACHINE_FAILURES, PATIENCE, Backend, Event, Job, allowed_seconds
 
@@ -22,9 +21,18 @@ DEADLINE_STRIKES = 3
 EVICTIONS = 3
 """A job that has been evicted this often is split."""
 
+SUBMIT_AT_ONCE = 500
+"""The first workers of a large pool need not wait for the last bundle."""
+
+SHORTEST_POLL, LONGEST_POLL = 0.2, 30.0
+"""In seconds. Between them, a wait lasts a tenth of the time since the last event."""
+
+REVIEWS_PER_JOB = 20
+"""How often, in the usual length of a job, deadlines and stragglers are looked at."""
+
 
 @dataclass
-class Flight:
+class LiveJob:
     """A job that the back end has."""
 
     span: range
@@ -39,19 +47,17 @@ class Flight:
 
 
 class Dispatcher:
-    def __init__(
-        self, backend: Backend, alive: Collection[str], ledger: Ledger, pace: Pace, note: Callable[[str], None]
-    ) -> None:
+    def __init__(self, backend: Backend, alive: Collection[str], ledger: Ledger, note: Callable[[str], None]) -> None:
         """`alive` names the jobs that an earlier master left."""
-        self._backend, self._ledger, self._pace, self._note = backend, ledger, pace, note
+        self._backend, self._ledger, self._pace, self._note = backend, ledger, ledger.pace, note
         self._inherited = list(alive)
-        self._flights: dict[str, Flight] = {}
+        self._live: dict[str, LiveJob] = {}
         self._longest = float("inf")
         self._failures: Counter[str] = Counter()
         self._avoid: tuple[str, ...] = ()
         ledger.workers = ledger.jobs_running = ledger.jobs_waiting = 0
 
-    def complete(self, step: Step, tick: Callable[[], None]) -> None:
+    def complete(self, step: StepFiles, tick: Callable[[], None]) -> None:
         """Return when every task has a result. Calls `tick` after each wait."""
         self._step = step
         self._strikes = np.zeros(len(step.done), np.uint8)
@@ -59,17 +65,17 @@ class Dispatcher:
         heard = reviewed = self._backend.now()
         while step.tasks_left:
             self._fill()
-            events = self._backend.poll(min(max((self._backend.now() - heard) / 10, 0.2), 30.0))
+            events = self._backend.poll(min(max((self._backend.now() - heard) / 10, SHORTEST_POLL), LONGEST_POLL))
             now = self._backend.now()
             for event in events:
                 self._handle(event, now)
                 heard = now
-            if step.tasks_left and now - reviewed >= self._backend.job_seconds / 20:
+            if step.tasks_left and now - reviewed >= self._backend.job_seconds / REVIEWS_PER_JOB:
                 self._review(now)
                 reviewed = now
-            self._ledger.jobs_waiting = len(self._flights) - self._ledger.jobs_running
+            self._ledger.jobs_waiting = len(self._live) - self._ledger.jobs_running
             tick()
-        self._cancel(list(self._flights))
+        self._cancel(list(self._live))
 
     def _adopt(self) -> NDArray[np.bool_]:
         """Take over the inherited jobs that are still of use. Returns the tasks that need a job."""
@@ -77,25 +83,25 @@ class Dispatcher:
         for name in self._inherited:
             span = self._step.span(name)
             if span and waiting[span.start : span.stop].any():
-                self._flights[name] = Flight(span, self._backend.now())
+                self._live[name] = LiveJob(span, self._backend.now())
                 waiting[span.start : span.stop] = False
             else:
                 useless.append(name)
         if useless:
             self._backend.cancel(useless)
-        if self._flights:
-            self._note(f"Adopted {len(self._flights)} jobs that the last master left.")
+        if self._live:
+            self._note(f"Adopted {len(self._live)} jobs that the last master left.")
         self._inherited = []
         return waiting
 
     def _fill(self) -> None:
         jobs = []
         whole_step = getattr(self._backend, "detaches", False) and self._pace.rate is not None
-        while self._queue and (whole_step or len(self._flights) < self._backend.workers):
+        while self._queue and (whole_step or len(self._live) < self._backend.workers):
             wanted = self._queue.take(self._pace, min(self._backend.job_seconds, self._longest))
             jobs.append(self._launch(wanted))
-            self._queue.put(wanted[len(self._flights[jobs[-1].name].span) :], first=True)
-            if len(jobs) == 500:  # The first workers of a large pool need not wait for the last bundle.
+            self._queue.put(wanted[len(self._live[jobs[-1].name].span) :], first=True)
+            if len(jobs) == SUBMIT_AT_ONCE:
                 self._backend.submit(jobs)
                 jobs = []
         if jobs:
@@ -103,69 +109,69 @@ class Dispatcher:
 
     def _launch(self, span: range) -> Job:
         job, span = self._step.write_job(span, self._avoid)
-        self._flights[job.name] = Flight(span, self._backend.now())
+        self._live[job.name] = LiveJob(span, self._backend.now())
         return job
 
     def _handle(self, event: Event, now: float) -> None:
-        flight = self._flights.get(event.job)
-        if event.kind == "fatal" and (flight or not event.job):
+        live = self._live.get(event.job)
+        if event.kind == "fatal" and (live or not event.job):
             raise SolveError(event.detail)
         if event.kind == "waiting":
             self._ledger.message = event.detail
             self._note(event.detail)
-        if flight is None:
+        if live is None:
             return
-        flight.machine = event.machine or flight.machine
-        if event.kind == "started" and not flight.running:
-            self._set_running(flight, True)
-            flight.since, self._ledger.message = now, ""
-            if flight.machine not in self._failures:
-                self._judge(flight.machine, failed=False)
-        elif event.kind == "evicted" and flight.running:
+        live.machine = event.machine or live.machine
+        if event.kind == "started" and not live.running:
+            self._set_running(live, True)
+            live.since, self._ledger.message = now, ""
+            if live.machine not in self._failures:
+                self._judge(live.machine, failed=False)
+        elif event.kind == "evicted" and live.running:
             self._ledger.evictions += 1
-            self._ledger.evicted_seconds += now - flight.since
-            self._set_running(flight, False)
-            flight.since = now
-            flight.evictions += 1
-            if flight.evictions >= EVICTIONS:
+            self._ledger.evicted_seconds += now - live.since
+            self._set_running(live, False)
+            live.since = now
+            live.evictions += 1
+            if live.evictions >= EVICTIONS:
                 self._retry(self._cancel([event.job])[0], f"The job was evicted {EVICTIONS} times.")
         elif event.kind == "finished":
-            self._land(event.job)
+            self._forget(event.job)
             trouble, machine = self._step.accept(event.job)
-            flight.machine = flight.machine or machine
-            self._judge(flight.machine, failed=bool(trouble))
+            live.machine = live.machine or machine
+            self._judge(live.machine, failed=bool(trouble))
             if trouble:
-                self._retry(flight, f"{trouble} {event.detail}".strip())
-            elif flight.twin in self._flights:
-                self._cancel([flight.twin])
+                self._retry(live, f"{trouble} {event.detail}".strip())
+            elif live.twin in self._live:
+                self._cancel([live.twin])
         elif event.kind in ("lost", "too_long"):
-            self._land(event.job)
+            self._forget(event.job)
             self._step.discard_bundle(event.job)
             if event.kind == "lost":
-                self._judge(flight.machine, failed=True)
-            elif len(flight.span) > 1 and (seconds := self._expected(flight)):
+                self._judge(live.machine, failed=True)
+            elif len(live.span) > 1 and (seconds := self._expected(live)):
                 self._longest = min(self._longest, seconds / 2)
-            self._retry(flight, event.detail or "The job left the queue with no result.")
+            self._retry(live, event.detail or "The job left the queue with no result.")
 
-    def _set_running(self, flight: Flight, running: bool) -> None:
-        self._ledger.jobs_running += running - flight.running
+    def _set_running(self, live: LiveJob, running: bool) -> None:
+        self._ledger.jobs_running += running - live.running
         self._ledger.workers = max(self._ledger.workers, self._ledger.jobs_running)
-        flight.running = running
+        live.running = running
 
-    def _land(self, name: str) -> Flight:
-        flight = self._flights.pop(name)
-        self._set_running(flight, False)
-        return flight
+    def _forget(self, name: str) -> LiveJob:
+        live = self._live.pop(name)
+        self._set_running(live, False)
+        return live
 
-    def _cancel(self, names: list[str]) -> list[Flight]:
+    def _cancel(self, names: list[str]) -> list[LiveJob]:
         if names:
             self._backend.cancel(names)
         for name in names:
             self._step.discard_bundle(name)
-        return [self._land(name) for name in names]
+        return [self._forget(name) for name in names]
 
-    def _expected(self, flight: Flight) -> float | None:
-        return self._pace.seconds(self._queue.cost(flight.span))
+    def _expected(self, live: LiveJob) -> float | None:
+        return self._pace.seconds(self._queue.cost(live.span))
 
     def _judge(self, machine: str, failed: bool) -> None:
         """Avoid the machines that keep failing, as long as another is known."""
@@ -177,17 +183,17 @@ class Dispatcher:
         if failed and machine in self._avoid:
             self._note(f"Avoiding the machine {machine}, which failed {MACHINE_FAILURES} jobs in a row.")
 
-    def _retry(self, flight: Flight, trouble: str, strikes: int = 1) -> None:
+    def _retry(self, live: LiveJob, trouble: str, strikes: int = 1) -> None:
         """Queue a failed job's tasks again, in halves, so that one bad task cannot hold back the others."""
         self._ledger.jobs_failed += 1
-        part = slice(flight.span.start, flight.span.stop)
+        part = slice(live.span.start, live.span.stop)
         missing = spans(~self._step.done[part], part.start)
-        if flight.twin in self._flights:
+        if live.twin in self._live:
             return
         self._strikes[part] += strikes
         for span in missing:
             if self._strikes[span.start] >= STRIKES:
-                where = f", last on {flight.machine}" if flight.machine else ""
+                where = f", last on {live.machine}" if live.machine else ""
                 raise SolveError(
                     f"Iteration {self._ledger.iterations + 1}: the jobs for task {span.start} keep failing{where}.\n"
                     f"{trouble}"
@@ -199,26 +205,26 @@ class Dispatcher:
     def _review(self, now: float) -> None:
         """Give up on jobs that are past their deadline, and run stragglers twice on workers that would be idle."""
         job_seconds, copies = self._backend.job_seconds, []
-        for name, flight in list(self._flights.items()):
-            age, expected = now - flight.since, self._expected(flight)
-            if age > self._deadline(flight, expected):
-                if flight.running:
+        for name, live in list(self._live.items()):
+            age, expected = now - live.since, self._expected(live)
+            if age > self._deadline(live, expected):
+                if live.running:
                     trouble = f"A job had not ended after {duration(age)}: it hangs, or its machine is gone."
                 else:
                     trouble = f"A job had not started after {duration(age)}. {self._ledger.message}".strip()
                 self._note(trouble)
                 self._retry(self._cancel([name])[0], trouble, DEADLINE_STRIKES)
-            elif expected is not None and not (flight.twin or self._queue):
-                late = age > 2 * expected + (job_seconds / 5 if flight.running else 2 * job_seconds)
-                if late and len(self._flights) < self._backend.workers:
-                    copies.append(self._launch(flight.span))
-                    flight.twin, self._flights[copies[-1].name].twin = copies[-1].name, name
-                    self._ledger.tasks_duplicated += len(flight.span)
+            elif expected is not None and not (live.twin or self._queue):
+                late = age > 2 * expected + (job_seconds / 5 if live.running else 2 * job_seconds)
+                if late and len(self._live) < self._backend.workers:
+                    copies.append(self._launch(live.span))
+                    live.twin, self._live[copies[-1].name].twin = copies[-1].name, name
+                    self._ledger.tasks_duplicated += len(live.span)
         if copies:
             self._backend.submit(copies)
 
-    def _deadline(self, flight: Flight, expected: float | None) -> float:
-        if not flight.running:
+    def _deadline(self, live: LiveJob, expected: float | None) -> float:
+        if not live.running:
             return PATIENCE + 20 * (expected or 0)
-        misses = int(self._strikes[flight.span.start]) // DEADLINE_STRIKES
+        misses = int(self._strikes[live.span.start]) // DEADLINE_STRIKES
         return allowed_seconds(expected, self._backend.job_seconds, misses)

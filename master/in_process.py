@@ -1,43 +1,68 @@
-"""A whole solve in this process, with no files: what a worker does for one case of a sweep."""
+"""Tasks and whole solves in this process, with no files, and with the bits that a worker would give."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+import time
+from collections.abc import Sequence
+
+import numpy as np
 
 from gridsolve.errors import InputError, SolveError
-from gridsolve.formats.bundle import as_stored
+from gridsolve.formats.bundle import Result, as_stored, flatten, unflatten
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
-from gridsolve.master.course import check_cap
+from gridsolve.master.active_run import check_cap
+from gridsolve.master.bundler import JOB_BYTES
 from gridsolve.master.method import Method
 from gridsolve.threads import one_thread
 from gridsolve.worker.handlers import execute
+from gridsolve.worker.job import is_first_use, one_at_a_time
 
 
 def solve_in_process(method: Method, max_iterations: int | None = None, start: Record | None = None) -> Record:
     """The state that `loop.run` would end in, bit for bit."""
     with one_thread():
         state = as_stored(method.start(None) if start is None else start)
-        inputs: dict[str, Record] = {}
         while not (progress := method.progress(state)).solved:
             check_cap(progress, max_iterations)
-            earlier, inputs = inputs, {}
-            tasks = (_as_sent(task, inputs, earlier) for task in method.plan(state))
-            state = as_stored(method.absorb(state, _results(tasks, progress.iterations + 1)))
+            results = (unflatten(_result(task, progress.iterations + 1)) for task in method.plan(state))
+            state = as_stored(method.absorb(state, results))
         return state
 
 
-def _as_sent(task: Task, inputs: dict[str, Record], earlier: dict[str, Record]) -> Task:
-    """The task as a worker would get it, with one object for each digest."""
-    for record in task.inputs:
-        if record.digest not in inputs:
-            inputs[record.digest] = earlier.get(record.digest) or as_stored(record)
-    return replace(task, work=as_stored(task.work), inputs=tuple(inputs[record.digest] for record in task.inputs))
+def work_for(seconds: float, tasks: Sequence[Task], start: int, iteration: int) -> Result:
+    """The results of the tasks from `start` on, until `seconds` have passed or they would fill a job's file.
 
-
-def _results(tasks: Iterable[Task], iteration: int) -> Iterator[Record]:
-    for task in tasks:
+    An unexpected error ends them too, as a `failure`, so that the task gets the retries and the report of a job.
+    """
+    results: list[bytes] = []
+    size, failed, cold = 0, False, is_first_use((first := tasks[start]).handler, first.inputs)
+    with one_at_a_time:
+        cpu_began, times = time.thread_time(), [time.perf_counter()]
         try:
-            yield as_stored(execute(task))
-        except (InputError, SolveError) as error:
-            error.args = (f"Iteration {iteration}: {error}",)
+            for index in range(start, len(tasks)):
+                results.append(_result(tasks[index], iteration))
+                times.append(time.perf_counter())
+                size += len(results[-1])
+                if times[-1] - times[0] > seconds or size > JOB_BYTES:
+                    break
+        except (InputError, SolveError):
             raise
+        except (Exception, SystemExit):
+            failed = True
+    ends, cpu = np.array(times), time.thread_time() - cpu_began
+    return Result(
+        results=results, seconds=ends[1:] - ends[:-1], cpu_seconds=cpu, cold=cold, failure="worker" if failed else ""
+    )
+
+
+def as_sent(task: Task) -> Task:
+    """The task as a worker would get it."""
+    return Task(task.handler, as_stored(task.work), tuple(map(as_stored, task.inputs)), task.cost)
+
+
+def _result(task: Task, iteration: int) -> bytes:
+    """A flat copy, since a handler may use its arrays again."""
+    try:
+        return flatten(execute(as_sent(task)))
+    except (InputError, SolveError) as error:
+        error.args = (f"Iteration {iteration}: {error}",)
+        raise

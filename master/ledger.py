@@ -1,8 +1,15 @@
 """A run's accounts, after those of Cai, Judd, Thain and Wright. No result depends on them."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
+
+from gridsolve.master.pace import Pace
+from gridsolve.master.timeline import Timeline
+
+if TYPE_CHECKING:  # `status` needs no NumPy.
+    from gridsolve.master.method import Progress
 
 
 @dataclass
@@ -20,6 +27,7 @@ class Ledger:
     node_problems: int = 0
     summary: str = ""
     notes: tuple[str, ...] = ()
+    accuracy: Mapping[str, float | bool | str | None] | None = None
     seconds_left: float | None = None
 
     # The work that counts: each task once.
@@ -47,11 +55,21 @@ class Ledger:
     worker_seconds: float = 0.0
     """Workers times wall time, summed over masters."""
 
-    pace: dict[str, float] = field(default_factory=dict)
+    pace: Pace = field(default_factory=Pace)
     """What has been measured of the tasks, so that a new master bundles well from the start."""
 
-    timeline: dict[str, Any] = field(default_factory=dict)
-    """See timeline.py."""
+    timeline: Timeline = field(default_factory=Timeline)
+
+    def follow(self, progress: "Progress") -> None:
+        self.iterations, self.points, self.node_problems = progress.iterations, progress.points, progress.node_problems
+        self.summary, self.notes, self.accuracy = progress.summary, progress.notes, progress.accuracy
+
+    def count(self, tasks: int, seconds: float, cpu_seconds: float) -> None:
+        """Some more tasks of the present step are done."""
+        self.tasks_done += tasks
+        self.step_tasks_done += tasks
+        self.task_seconds += seconds
+        self.cpu_seconds += cpu_seconds
 
     @property
     def totals(self) -> tuple[int, float, float]:
@@ -65,14 +83,17 @@ class Ledger:
         self.tasks_done, self.task_seconds, self.cpu_seconds = self.settled.setdefault(checkpoint, self.totals)
 
     def encode(self) -> bytes:
-        return json.dumps(vars(self), default=lambda number: number.item()).encode()
+        plain = vars(self) | {"pace": vars(self.pace), "timeline": vars(self.timeline)}
+        return json.dumps(plain, default=lambda number: number.item()).encode()
 
     @staticmethod
     def decode(data: bytes) -> "Ledger":
         known = {entry.name for entry in fields(Ledger)}
-        return Ledger(**{name: value for name, value in json.loads(data).items() if name in known})
+        stored = {name: value for name, value in json.loads(data).items() if name in known}
+        stored["pace"], stored["timeline"] = Pace(**stored.get("pace", {})), Timeline(**stored.get("timeline", {}))
+        return Ledger(**stored)
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> dict[str, object]:
         going = self.state == "running"
         return {
             "state": self.state,
@@ -82,6 +103,7 @@ class Ledger:
             "node_problems": self.node_problems,
             "summary": self.summary,
             "notes": list(self.notes),
+            "accuracy": dict(self.accuracy or dict.fromkeys(("target", "estimate", "met"))),
             "backend": self.backend,
             "workers": self.workers,
             "step": {"tasks": self.step_tasks, "done": self.step_tasks_done},

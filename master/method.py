@@ -1,6 +1,6 @@
 """What the loop asks of a method: a state machine with no files, processes or clocks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -34,6 +34,12 @@ class Progress:
 
     remedy: str = ""
     """What to change if the run has stalled, so that more iterations are unlikely to help."""
+
+    iterations_on_grid: int | None = None
+    """Where it is given, `max_iterations` limits this instead of `iterations`."""
+
+    accuracy: Mapping[str, float | bool | str | None] | None = None
+    """The `target`, the `estimate` and whether it is `met`, which `status` reports."""
 
 
 class Trial(NamedTuple):

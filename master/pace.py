@@ -1,9 +1,10 @@
 """How long tasks take and how large their results are, as measured on the latest jobs."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
+if TYPE_CHECKING:  # `status` needs no NumPy.
+    from gridsolve.arrays import Floats
 
 MEMORY = 0.75
 """The weight that the past keeps at each job."""
@@ -16,10 +17,13 @@ class Pace:
     cold_rate: float = 0.0
     """Seconds per unit of cost with compilation included: an upper bound, until there is a true measure."""
 
+    trial_rate: float = 0.0
+    """The same for the few nodes that were tried before the run. Too rough to size jobs by."""
+
     result_bytes: float = 0.0
     """Per task."""
 
-    def measure(self, costs: NDArray[np.float64], seconds: NDArray[np.float64], cold: bool, size: int) -> None:
+    def measure(self, costs: "Floats", seconds: "Floats", cold: bool, size: int) -> None:
         self.result_bytes = max(size / len(costs), MEMORY * self.result_bytes)
         if cold:
             self.cold_rate = float(seconds[0] / costs[0])
@@ -35,3 +39,7 @@ class Pace:
 
     def seconds(self, cost: float) -> float | None:
         return None if self.rate is None else self.rate * cost
+
+    def at_most(self, cost: float) -> float | None:
+        """The seconds that this cost should take, from the trial if nothing else is known."""
+        return self.seconds(cost) or self.trial_rate * cost or None

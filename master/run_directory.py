@@ -26,6 +26,8 @@ DAG_LOCK = "run.dag.lock"
 class RunDirectory:
     """See docs/run-directory.md for the files."""
 
+    on_disk = True
+
     def __init__(self, path: Path, manifest: dict[str, Any]) -> None:
         self.path = path.absolute()
         self.name = str(path)
@@ -39,27 +41,24 @@ class RunDirectory:
     @classmethod
     def create(cls, path: str | os.PathLike[str], model: "Record", start: "Record") -> "RunDirectory":
         """A new run in a folder that is empty or does not exist."""
-        manifest = {
-            "format": FORMAT,
-            "gridsolve": __version__,
-            "id": secrets.token_hex(8),
-            "name": model.meta.get("name", ""),
-            "model": model.digest,
-            "max_iterations": model.meta.get("settings", {}).get("max_iterations"),
-            "backend": {"name": "local", "options": {}},
-        }
-        run = cls(Path(path).expanduser(), manifest)
+        run = cls(Path(path).expanduser(), new_manifest(model))
         try:
             run._refuse_if_used(model)
             run.path.mkdir(parents=True, exist_ok=True)
             with run.lock():
                 run._refuse_if_used(model)  # Another master may have been quicker.
-                files.write_file(run.path / "model.arrow", model.write)
-                run.checkpoint(start)
-                run._write_manifest()  # Last, since it makes the folder a run.
+                run.write_files(model, start)
         except OSError as error:
             raise InputError(f"Cannot make a run in {run.name}: {error.strerror}. Choose another folder.") from None
         return run
+
+    def write_files(self, model: "Record", start: "Record") -> None:
+        files.write_file(self.path / "model.arrow", model.write)
+        self.checkpoint(start)
+        self._write_manifest()  # Last, since it makes the folder a run.
+
+    def make_folder(self) -> None:
+        """A run that so far lives in memory writes its files."""
 
     @classmethod
     def create_solved(
@@ -221,6 +220,18 @@ class RunDirectory:
         if ledger.state == "running" and not (alive or self._is_going()):
             ledger.state = "interrupted"
         return {"model": self.manifest["name"], **ledger.report()}
+
+
+def new_manifest(model: "Record") -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "gridsolve": __version__,
+        "id": secrets.token_hex(8),
+        "name": model.meta.get("name", ""),
+        "model": model.digest,
+        "max_iterations": model.meta.get("settings", {}).get("max_iterations"),
+        "backend": {"name": "local", "options": {}},
+    }
 
 
 def require_folder(name: str, given: object) -> None:

@@ -1,28 +1,33 @@
 """What the workers did over a run, in a bounded number of equal intervals, for the report."""
 
-from typing import Any
+from dataclasses import dataclass, field
 
 MOST_INTERVALS = 128
-SERIES = ("running", "waiting", "evictions", "failures")
-"""Job-seconds of the first two, and counts of the others."""
 
 
-def record(timeline: dict[str, Any], start: float, stop: float, **amounts: float) -> None:
-    """Spread `amounts` over the seconds from `start` to `stop`. Counts go to the end, when they were heard of."""
-    if not timeline:
-        timeline.update(seconds=1 / 64, **{name: [] for name in SERIES})
-    while stop >= MOST_INTERVALS * timeline["seconds"]:
-        timeline["seconds"] *= 2
-        for name in SERIES:
-            timeline[name] = [sum(timeline[name][k : k + 2]) for k in range(0, len(timeline[name]), 2)]
-    width = timeline["seconds"]
-    last = int(stop / width)
-    for name in SERIES:
-        series = timeline[name]
-        series += [0] * (last + 1 - len(series))
-        if name in ("evictions", "failures"):
-            series[last] += amounts[name]
-        elif amounts[name] and stop > start:
-            for k in range(int(start / width), last + 1):
+@dataclass
+class Timeline:
+    """For each interval of `seconds`, the job-seconds spent running and waiting, and the counts of mishaps."""
+
+    seconds: float = 1 / 64
+    running: list[float] = field(default_factory=list)
+    waiting: list[float] = field(default_factory=list)
+    evictions: list[float] = field(default_factory=list)
+    failures: list[float] = field(default_factory=list)
+
+    def record(self, start: float, stop: float, running: float, waiting: float, evictions: int, failures: int) -> None:
+        """Spread job-seconds over the time from `start` to `stop`. Counts go to the end, when they were heard of."""
+        every = self.running, self.waiting, self.evictions, self.failures
+        while stop >= MOST_INTERVALS * self.seconds:
+            self.seconds *= 2
+            for series in every:
+                series[:] = [sum(series[k : k + 2]) for k in range(0, len(series), 2)]
+        width, last = self.seconds, int(stop / self.seconds)
+        for series in every:
+            series.extend([0] * (last + 1 - len(series)))
+        self.evictions[last] += evictions
+        self.failures[last] += failures
+        for series, amount in ((self.running, running), (self.waiting, waiting)):
+            for k in range(int(start / width), last + 1) if amount and stop > start else ():
                 share = (min(stop, (k + 1) * width) - max(start, k * width)) / (stop - start)
-                series[k] = round(series[k] + share * amounts[name], 6)
+                series[k] = round(series[k] + share * amount, 6)

@@ -111,6 +111,14 @@ class Backend(Protocol):
         """Remove this run's jobs and workers. The back end can then be opened again."""
 
 
+@runtime_checkable
+class SharesProcess(Protocol):
+    """A back end that may leave work to the master's own process. It gets no folder."""
+
+    def works_in_process(self, seconds: float | None, tasks: int) -> bool:
+        """Whether the master should now do these tasks by itself, in the `seconds` expected, if any are."""
+
+
 def allowed_seconds(expected: float | None, job_seconds: float, misses: int) -> float:
     """How long a job may run. Generous, and four times longer after each miss, since a slow task may be sound."""
     return (PATIENCE if expected is None else 20 * expected + max(600.0, 4 * job_seconds)) * 4**misses

@@ -21,10 +21,10 @@ START_SECONDS = 2.0
 """Workers start when other jobs have waited this long in all for the master's process."""
 
 LONG_SECONDS = 0.2
-"""A job that is expected to last longer starts the workers at once."""
+"""A job that is expected to last longer starts the workers at once, and a step that is gets cut into jobs."""
 
 TINY_SECONDS = 0.01
-"""A lone job that is shorter is not worth sending to a worker."""
+"""A step that is shorter is not worth sending to workers."""
 
 
 class Local:
@@ -54,10 +54,19 @@ class Local:
         self._reset()
         return ()
 
+    def works_in_process(self, seconds: float | None, tasks: int) -> bool:
+        if self.workers == 1 or seconds is None:
+            return self.workers == 1
+        if seconds < TINY_SECONDS or (tasks == 1 and seconds <= LONG_SECONDS):
+            return True
+        if self._threads or seconds > LONG_SECONDS:
+            return False
+        self._delay += seconds
+        return self._delay < START_SECONDS
+
     def submit(self, jobs: Sequence[Job]) -> None:
         with self._changed:
-            alone = len(jobs) == 1 and not (self._waiting or self._running)
-            if self.workers == 1 or (alone and (jobs[0].seconds or TINY_SECONDS) < TINY_SECONDS):
+            if self.workers == 1:
                 self._here.extend(jobs)
             else:
                 self._waiting.extend(jobs)

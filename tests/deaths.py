@@ -48,7 +48,9 @@ def survive(run, method, seed, deaths=3):
         patch.setattr(loop, "CHECKPOINT_SECONDS", chance.choice((0, 1000, 1e9)))  # Steps may share a checkpoint.
         for _ in range(deaths):
             # By module, or else most deaths would come while the master only waits.
-            module, calls = chance.choice([("", 2000), ("dispatch", 600), ("step", 300), ("course", 50), ("run_", 60)])
+            module, calls = chance.choice(
+                [("", 2000), ("dispatch", 600), ("step", 300), ("active_run", 50), ("run_", 60)]
+            )
             with suppress(Killed), dying(mock, chance.randint(1, calls), module):
                 loop.run(RunDirectory.open(run.path), method, mock, display=False)
             mock._run_until(mock.now() + chance.expovariate(1 / 100))

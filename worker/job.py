@@ -5,7 +5,7 @@ import threading
 import time
 import traceback
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -53,9 +53,17 @@ class InputCache:
 
 
 inputs_cache = InputCache(limit=128 << 20)
-_warm: set[tuple[str, ...]] = set()
+_used: set[tuple[str, str]] = set()
 one_at_a_time = threading.RLock()
 """Handlers keep caches and scratch arrays, which an executor's threads must not share."""
+
+
+def is_first_use(handler: str, inputs: Sequence[Record]) -> bool:
+    """Whether this process meets a handler and a model, a task's first input, for the first time, and may compile."""
+    use = (handler, inputs[0].digest if inputs else "")
+    first = use not in _used
+    _used.add(use)
+    return first
 
 
 def run_job(bundle: Path, result: Path, inputs: Path) -> None:
@@ -86,9 +94,7 @@ def run_bundle(read: Callable[[], bytes], fetch: Fetch) -> Result:
                 message = f"The worker has {SOFTWARE}, but the master has {bundle.software}. Give them the same."
                 return replace(result, failure="worker", message=message)
             inputs = inputs_cache.load(bundle, fetch)
-            kernels = (bundle.handlers[0], *bundle.digests[:1])  # A task's first input is its model.
-            result = replace(result, cold=kernels not in _warm)
-            _warm.add(kernels)
+            result = replace(result, cold=is_first_use(bundle.handlers[0], inputs))
             for handler, work, uses in zip(bundle.handlers, bundle.works, bundle.uses, strict=True):
                 start = time.perf_counter()
                 task = Task(handler, unflatten(work), tuple([inputs[use] for use in uses.tolist()]))

@@ -53,10 +53,13 @@ def unflatten(flat: Flat, digest: str | None = None) -> Record:
 
 def as_stored(record: Record) -> Record:
     """What writing `record` and reading it back would give, so that it cannot matter whether that happened."""
-    arrays = {name: np.asarray(array, order="C").view() for name, array in record.arrays.items()}
-    for array in arrays.values():
-        array.flags.writeable = False
-    return Record(json.loads(json.dumps(record.meta)), arrays)
+    if "stored" not in vars(record):  # Made once, so that a handler gets the same object each time.
+        arrays = {name: np.asarray(array, order="C").view() for name, array in record.arrays.items()}
+        for array in arrays.values():
+            array.setflags(write=False)
+        stored = Record(json.loads(json.dumps(record.meta)) if record.meta else {}, arrays)
+        vars(record)["stored"], vars(stored)["stored"] = stored, None
+    return vars(record)["stored"] or record
 
 
 def input_path(folder: Path, digest: str) -> Path:

@@ -10,7 +10,7 @@ class Task:
     """The result is a function of `handler`, `work` and `inputs` alone, so doing a task twice is harmless."""
 
     handler: str
-    """A name in the worker's table of handlers."""
+    """The function that does it, as `module:function`."""
 
     work: Record
     """What is particular to this task: its discrete state, its nodes, its starting values."""

@@ -12,8 +12,11 @@ from gridsolve.formats.bundle import as_stored
 from gridsolve.formats.record import Record
 from gridsolve.master import loop
 from gridsolve.master.display import Display
+from gridsolve.master.ledger import Ledger
 from gridsolve.master.methods import method_for
+from gridsolve.master.pace import Pace
 from gridsolve.master.run_directory import RunDirectory
+from gridsolve.master.temporary_run import TemporaryRun
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.tracer import trace
 from gridsolve.running import trial
@@ -38,8 +41,8 @@ def traced(model: Model, options: Mapping[str, str], display: Display) -> Record
     return record
 
 
-def first_state(model: Record, earlier: Earlier, out: Out, backend: Backend, display: Display) -> Record:
-    """The state that the run starts from, once the folder, the device and the model have passed their checks."""
+def first_state(model: Record, earlier: Earlier, out: Out, backend: Backend, display: Display) -> tuple[Record, Pace]:
+    """The state to start from and the trial's pace, once the folder, the device and the model have passed checks."""
     if out is not None:
         RunDirectory.check_free(out, model)
     check_device(model, backend)
@@ -47,8 +50,8 @@ def first_state(model: Record, earlier: Earlier, out: Out, backend: Backend, dis
     with one_thread():
         method = method_for(model)
         state = as_stored(method.start(earlier))
-        trial.try_out(model, method, state, backend, Path(out or tempfile.gettempdir()), display.note)
-    return state
+        pace = trial.try_out(model, method, state, backend, Path(out or tempfile.gettempdir()), display.note)
+    return state, pace
 
 
 def check_earlier(model: Record, earlier: Earlier) -> None:
@@ -62,11 +65,15 @@ def check_earlier(model: Record, earlier: Earlier) -> None:
 def begin(
     model: Record, earlier: Earlier, out: Out, backend: Backend, standing: Mapping[str, Any], display: Display
 ) -> RunDirectory:
-    state = first_state(model, earlier, out, backend, display)
+    state, pace = first_state(model, earlier, out, backend, display)
     if out is None:  # A login node may hide its /tmp from the schedd.
-        out = tempfile.mkdtemp(prefix="gridsolve-", dir=Path.cwd() if backend.name in POOLS else None)
-    run = RunDirectory.create(out, model, state)
+        run: RunDirectory = TemporaryRun(
+            Path.cwd() if backend.name in POOLS else Path(tempfile.gettempdir()), model, state
+        )
+    else:
+        run = RunDirectory.create(out, model, state)
     run.remember(backend=standing)
+    run.write_ledger(Ledger(pace=pace))
     return run
 
 
@@ -76,6 +83,6 @@ def finish(run: RunDirectory, backend: Backend, display: Display) -> Record:
 
 def solution(run: RunDirectory, state: Record, functions: Functions, keep: bool) -> Solution:
     found = Solution(Solved(run.model, state, functions), run.read_ledger(), run.path if keep else None)
-    if not keep:
+    if run.on_disk and not keep:
         shutil.rmtree(run.path, ignore_errors=True)
     return found

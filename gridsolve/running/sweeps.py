@@ -21,10 +21,11 @@ from gridsolve.master.ledger import Ledger
 from gridsolve.master.method import Progress
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.modelling.tracer import plain
-from gridsolve.running import launch
+from gridsolve.running import launch, sweep_case
 from gridsolve.running.cases import Case
 from gridsolve.running.request import Request
 from gridsolve.submit.backend import Backend
+from gridsolve.worker.handlers import name_of
 
 
 def trace_all(
@@ -81,7 +82,7 @@ class _Tasks(Sequence[Task]):
     def __getitem__(self, index: Any) -> Any:
         model = _case_model(self._run.model, self._cases[index])
         work = Record({"model": model.meta, "max_iterations": self._run.max_iterations}, model.arrays)
-        return Task("case", work, self._earlier)
+        return Task(name_of(sweep_case.handle), work, self._earlier)
 
 
 class Sweep:

@@ -3,16 +3,16 @@
 import shutil
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from gridsolve.errors import GridsolveError, InputError
-from gridsolve.formats.bundle import as_stored
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
 from gridsolve.formats.text import counted
 from gridsolve.master.display import duration
+from gridsolve.master.in_process import as_sent
 from gridsolve.master.method import Method, Trial
+from gridsolve.master.pace import Pace
 from gridsolve.memory import physical_memory, size_text
 from gridsolve.running.placement import POOLS
 from gridsolve.submit.backend import Backend
@@ -34,20 +34,20 @@ PROCESS_BYTES = 300e6
 
 def try_out(
     model: Record, method: Method, state: Record, backend: Backend, out: Path, note: Callable[[str], None]
-) -> None:
+) -> Pace:
     if not hasattr(method, "trial") or (progress := method.progress(state)).solved:
-        return
+        return Pace()
     trial: Trial = method.trial(state)
     needed = COPIES * trial.state_bytes
     _refuse_if_too_large(needed, out)
     if model.meta["options"]["device"] != "cpu":  # The master may have no GPU, and its CPU tells nothing of one.
-        return
-    task = replace(trial.task, work=as_stored(trial.task.work), inputs=tuple(map(_stored, trial.task.inputs)))
+        return Pace()
+    task = as_sent(trial.task)
     iterations = progress.iterations_left
     scale = trial.cost / task.cost * (iterations or USUAL_ITERATIONS)
-    if _seconds(task) * scale < LONG_SECONDS and backend.name not in POOLS:
-        return
-    seconds = _seconds(task) * scale  # Now that all is compiled.
+    seconds = _seconds(task) * scale
+    if seconds >= LONG_SECONDS or backend.name in POOLS:
+        seconds = _seconds(task) * scale  # Now that all is compiled.
     if seconds >= LONG_SECONDS or backend.name in POOLS:
         if iterations:
             time_needed = f"{duration(seconds)} of CPU time in all"
@@ -58,11 +58,7 @@ def try_out(
             f"{size_text(PROCESS_BYTES + needed + trial.task_bytes)} of memory in a process, "
             f"and {size_text(needed)} of disk."
         )
-
-
-def _stored(record: Record) -> Record:
-    """As a worker would get it. An input that is so already stays the same object, which handlers cache by."""
-    return as_stored(record) if any(array.flags.writeable for array in record.arrays.values()) else record
+    return Pace(trial_rate=seconds / scale / task.cost)
 
 
 def _seconds(task: Task) -> float:

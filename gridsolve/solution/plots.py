@@ -174,13 +174,13 @@ def draw_paths(figure: Figure, examination: Examination) -> None:
 
 
 def draw_workers(figure: Figure, ledger: Ledger) -> None:
-    if not (timeline := ledger.timeline) or not ledger.jobs_submitted or not any(timeline["running"]):
+    if not ledger.jobs_submitted or not any((timeline := ledger.timeline).running):
         raise InputError("The run has no timeline, since no master watched its jobs.")
-    ends = np.minimum(timeline["seconds"] * np.arange(len(timeline["running"]) + 1), ledger.wall_seconds)
+    ends = np.minimum(timeline.seconds * np.arange(len(timeline.running) + 1), ledger.wall_seconds)
     unit, name = next(
         pair for pair in ((3600, "hours"), (60, "minutes"), (1, "seconds")) if ends[-1] >= 3 * pair[0] or pair[0] == 1
     )
-    running, waiting = (timeline[key] / np.maximum(np.diff(ends), 1e-3) for key in ("running", "waiting"))
+    running, waiting = (part / np.maximum(np.diff(ends), 1e-3) for part in (timeline.running, timeline.waiting))
     top = max((running + waiting).max(), 1)
     [panel] = _panels(figure, 1, wide=True)
     panel.stairs(running, ends / unit, fill=True, color=BLUE, alpha=0.7, label="jobs running")
@@ -189,7 +189,7 @@ def draw_workers(figure: Figure, ledger: Ledger) -> None:
             running + waiting, ends / unit, baseline=running, fill=True, color=GREY, alpha=0.5, label="waiting"
         )
     for key, marker, colour, height in (("evictions", "v", ORANGE, 1.07), ("failures", "x", RED, 1.15)):
-        if (counts := np.array(timeline[key])).any():
+        if (counts := np.array(getattr(timeline, key))).any():
             when = (ends[:-1] + ends[1:])[counts > 0] / 2 / unit
             level = np.full(len(when), height * top)
             sizes = 15 + 35 * counts[counts > 0] / counts.max()

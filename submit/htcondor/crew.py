@@ -14,9 +14,9 @@ from typing import Any
 from gridsolve.formats.files import write_file
 from gridsolve.submit.backend import MACHINE_FAILURES, Event, Job
 from gridsolve.submit.htcondor import launcher, schedd
-from gridsolve.submit.htcondor.description import Request
 from gridsolve.submit.htcondor.job_queue import JobQueue
 from gridsolve.submit.htcondor.options import PoolOptions, wants_gpu
+from gridsolve.submit.htcondor.submit_file import Request
 from gridsolve.worker.pilot import DRAFTS, HEARTBEAT, INBOXES, NO_CHIRP, REPORTS
 
 IDLE_SECONDS = 300.0

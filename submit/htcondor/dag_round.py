@@ -12,9 +12,9 @@ from gridsolve.formats.files import write_file
 from gridsolve.submit.backend import MACHINE_FAILURES, Detach, Event, Job, allowed_seconds
 from gridsolve.submit.htcondor import holds, launcher, schedd
 from gridsolve.submit.htcondor.dagman import FOLDER, Memory
-from gridsolve.submit.htcondor.description import describe, last_words, request_for, resource_lines, submit_file
 from gridsolve.submit.htcondor.event_log import EventLog
 from gridsolve.submit.htcondor.options import PoolOptions, wants_gpu
+from gridsolve.submit.htcondor.submit_file import describe, last_words, request_for, resource_lines, submit_file
 
 STALLED_ROUNDS = 5
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from gridsolve.errors import InputError
 from gridsolve.formats.files import write_file
 from gridsolve.submit.htcondor import launcher, schedd
-from gridsolve.submit.htcondor.description import Request, describe, literal, resource_lines, resources, submit_file
 from gridsolve.submit.htcondor.options import PoolOptions
+from gridsolve.submit.htcondor.submit_file import Request, describe, literal, resource_lines, resources, submit_file
 
 FOLDER = "dag"
 SOLVED, STOPPED = 10, 3

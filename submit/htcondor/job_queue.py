@@ -16,9 +16,9 @@ from typing import Any
 
 from gridsolve.submit.backend import Event
 from gridsolve.submit.htcondor import holds, schedd
-from gridsolve.submit.htcondor.description import Request, describe, last_words, literal, resource_lines, resources
 from gridsolve.submit.htcondor.event_log import EventLog
 from gridsolve.submit.htcondor.options import PoolOptions
+from gridsolve.submit.htcondor.submit_file import Request, describe, last_words, literal, resource_lines, resources
 
 QUERY_SECONDS = 30.0
 REFUSALS = 3

@@ -8,9 +8,9 @@ from typing import Protocol
 
 from gridsolve.submit.backend import Event, Job
 from gridsolve.submit.htcondor import launcher
-from gridsolve.submit.htcondor.description import request_for
 from gridsolve.submit.htcondor.job_queue import JobQueue
 from gridsolve.submit.htcondor.options import PoolOptions, wants_gpu
+from gridsolve.submit.htcondor.submit_file import request_for
 
 
 class Workforce(Protocol):

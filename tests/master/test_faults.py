@@ -175,7 +175,7 @@ def test_a_death_at_any_point_of_a_checkpoint_redoes_no_task(tmp_path):
     for calls in itertools.count(1):
         toy, mock = Toy(tasks=2, steps=2, large=True, log=str(tmp_path / f"{calls}.log")), Mock(faults=0)
         path = toy.create(tmp_path / str(calls)).path
-        with suppress(Killed), dying(mock, calls, "course"):
+        with suppress(Killed), dying(mock, calls, "active_run"):
             toy.solve(path, mock)
             break
         assert toy.solve(path, mock) == toy.answer

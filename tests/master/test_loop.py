@@ -8,9 +8,10 @@ from toy import Toy
 
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.record import Record
-from gridsolve.master import bundler, display, step
+from gridsolve.master import bundler, display, loop, step_files
 from gridsolve.master.in_process import solve_in_process
 from gridsolve.master.run_directory import DAG_LOCK, RunDirectory
+from gridsolve.master.temporary_run import TemporaryRun
 from gridsolve.submit.backend import Detach
 from gridsolve.submit.local import Local
 from gridsolve.submit.mock import Mock
@@ -78,6 +79,60 @@ def test_a_run_can_go_on_with_no_master_alive(tmp_path):
     assert RunDirectory.open(tmp_path).status()["tasks"] == {"done": 120, "resubmitted": 0, "duplicated": 0}
 
 
+def test_short_steps_in_the_masters_process_write_no_job_files(tmp_path):
+    class Watched(Toy):
+        def absorb(self, state, results):
+            assert not (tmp_path / "work").exists()
+            return super().absorb(state, results)
+
+    assert Watched(large=True).solve(tmp_path, Local(1)) == Toy(large=True).solve(tmp_path / "mock", Mock())
+    assert RunDirectory.open(tmp_path).status()["tasks"]["done"] == 36
+
+
+def test_a_long_step_in_the_masters_process_keeps_what_it_has_done(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "CHECKPOINT_SECONDS", 0)
+    toy = Toy(fault="nan", at=7, once=str(tmp_path / "once"), log=str(tmp_path / "log"))
+    with pytest.raises(SolveError, match="Iteration 2: `reward` is NaN"):
+        toy.solve(tmp_path / "run", Local(1))
+    assert not list(tmp_path.rglob("*.bundle"))
+    assert toy.solve(tmp_path / "run", Local(1)) == toy.answer
+    assert len((tmp_path / "log").read_text().splitlines()) == 36
+    assert RunDirectory.open(tmp_path / "run").status()["tasks"]["done"] == 36
+
+
+def test_an_unexpected_error_in_the_masters_process_is_retried_and_then_shown(tmp_path):
+    toy = Toy(fault="bug", at=5, once=str(tmp_path / "once"))
+    assert toy.solve(tmp_path / "passing", Local(1)) == toy.answer
+    with pytest.raises(SolveError, match="ZeroDivisionError"):
+        Toy(fault="bug").solve(tmp_path / "lasting", Local(1))
+
+
+def test_a_temporary_run_has_a_folder_only_if_it_stops(tmp_path):
+    toy = Toy(steps=5)
+    run = TemporaryRun(tmp_path, toy.model, toy.start(None))
+    assert loop.run(run, toy, Local(1), display=False).digest == toy.answer
+    assert run.read_ledger().iterations == 5 and not list(tmp_path.iterdir())
+    run = TemporaryRun(tmp_path, toy.model, toy.start(None))
+    with pytest.raises(SolveError, match=f"Iterations 1 to 2 are saved in {run.path}"):
+        loop.run(run, toy, Local(1), 2, display=False)
+    assert RunDirectory.open(run.path).status()["state"] == "failed"
+    assert toy.solve(run.path, Local(1)) == toy.answer
+
+
+def test_the_cap_may_hold_for_each_grid_and_status_reports_the_accuracy(tmp_path):
+    accuracy = {"target": 1e-3, "estimate": 2e-4, "met": True}
+
+    class Refining(Toy):
+        def progress(self, state):
+            return replace(super().progress(state), iterations_on_grid=state.meta["step"] % 3, accuracy=accuracy)
+
+    with pytest.raises(SolveError, match="Not converged after 2 iterations"):
+        Refining(steps=8).solve(tmp_path, Local(1), max_iterations=2)
+    assert Refining(steps=8).solve(tmp_path, Local(1), max_iterations=3) == Toy(steps=8).answer
+    assert RunDirectory.open(tmp_path).status()["accuracy"] == accuracy
+    assert Toy().create(tmp_path / "new").status()["accuracy"] == dict.fromkeys(accuracy)
+
+
 def test_a_step_may_have_no_tasks(tmp_path):
     class Idle(Toy):
         def plan(self, state):
@@ -90,7 +145,7 @@ def test_a_step_may_have_no_tasks(tmp_path):
 
 
 def test_files_do_not_pile_up_over_steps_or_in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(step, "TASKS_PER_FOLDER", 10)
+    monkeypatch.setattr(step_files, "TASKS_PER_FOLDER", 10)
     counts, widest = [], []
 
     class Watched(Toy):
@@ -105,7 +160,7 @@ def test_files_do_not_pile_up_over_steps_or_in_a_folder(tmp_path, monkeypatch):
 
 def test_bundles_and_results_are_cut_at_a_size(tmp_path, monkeypatch):
     monkeypatch.setattr(bundler, "JOB_BYTES", 1000)
-    monkeypatch.setattr(step, "JOB_BYTES", 0)
+    monkeypatch.setattr(step_files, "JOB_BYTES", 0)
     toy = Toy(tasks=100)
     assert toy.solve(tmp_path, Mock(1, faults=0, task_seconds=0.01)) == toy.answer
     assert RunDirectory.open(tmp_path).status()["jobs"]["submitted"] > 20

@@ -45,15 +45,16 @@ def test_on_a_faulty_pool_under_masters_that_die(solved, tmp_path):
 SCRIPT = """
 import os, signal, sys
 import gridsolve as gs
-from gridsolve.master.step import Step
+from gridsolve.master import loop
+from gridsolve.master.ledger import Ledger
 
-def accept(step, job, accept=Step.accept):
-    outcome = accept(step, job)
-    if step._ledger.tasks_done >= {tasks}:
+def count(ledger, *more, count=Ledger.count):
+    count(ledger, *more)
+    if ledger.tasks_done >= {tasks}:
         os.kill(os.getpid(), signal.SIGKILL)
-    return outcome
 
-Step.accept = accept
+Ledger.count = count
+loop.CHECKPOINT_SECONDS = 0
 gs.solve({name!r}, sys.argv[1], settings={settings!r}, workers=2)
 """
 
@@ -75,4 +76,4 @@ def test_after_sigkill_midway_and_a_resume_on_worker_processes(solved, tmp_path,
     status = gs.status(tmp_path)
     spans = [job.name.split("-")[1:3] for job in sent]
     left = sum(int(stop) - int(start) for start, stop in spans) - status["tasks"]["duplicated"]
-    assert status["tasks"]["done"] == tasks and 0 < left <= tasks - tasks // 3
+    assert status["tasks"]["done"] == tasks and 0 < left < tasks

@@ -34,7 +34,7 @@ PROTOCOL = {"name", "workers", "job_seconds", "open", "submit", "poll", "cancel"
 """What the master asks of every back end. Of a pool it also asks `keywords`, to store them for a resume."""
 
 MEMBERS = {
-    "local": PROTOCOL,
+    "local": {*PROTOCOL, "works_in_process"},
     "htcondor": {*PROTOCOL, *OPTIONS["htcondor"], "keywords"},
     "pilots": {*PROTOCOL, *OPTIONS["pilots"], "keywords"},
     "mock": {*PROTOCOL, "injected"},

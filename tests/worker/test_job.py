@@ -15,7 +15,7 @@ from gridsolve.worker.job import InputCache, run_job
 
 
 def bundle_of(folder, *inputs, work=None):
-    return Bundler(folder).pack("run", [Task("probe", work or Record(), inputs)])
+    return Bundler(folder).pack("run", [Task("gridsolve.worker.probe:handle", work or Record(), inputs)])
 
 
 def test_the_executable_runs_a_probe(tmp_path):

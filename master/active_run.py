@@ -1,19 +1,24 @@
-"""A run's course from state to state: plan, absorb, checkpoint, prune. Whoever gets the tasks done drives it."""
+"""A run while its master lives: the latest state and accounts, which a checkpoint saves in the run directory."""
 
 import shutil
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
+from gridsolve.arrays import Floats
 from gridsolve.errors import NotConverged
 from gridsolve.formats.bundle import as_stored
 from gridsolve.formats.record import Record
+from gridsolve.formats.task import Task
 from gridsolve.master.bundler import Bundler
 from gridsolve.master.method import Method, Progress
-from gridsolve.master.pace import Pace
 from gridsolve.master.run_directory import RunDirectory
-from gridsolve.master.step import Step
+from gridsolve.master.step_files import StepFiles, step_name
+
+FEW_TASKS = 64
+"""A lazy plan of no more tasks is made once and kept."""
 
 
-class Course:
+class ActiveRun:
     """Starts from the last checkpoint. The caller holds the run's lock, and limits arithmetic to one thread."""
 
     def __init__(self, run: RunDirectory, method: Method) -> None:
@@ -22,34 +27,42 @@ class Course:
         self._saved = state.digest
         self.ledger = run.read_ledger()
         self.ledger.rewind(self._saved)
-        self.pace = Pace(**self.ledger.pace)
+        self._inherited = {path.name for path in run.work.iterdir()} if run.work.is_dir() else set()
         self._finished: list[str] = []
         self._bundler = Bundler(run.work / "inputs")
         self._reach(state)
         self.saved_iterations = self.progress.iterations
 
     def _reach(self, state: Record) -> None:
-        progress = self._method.progress(state)
-        self.state, self.progress = state, progress
-        self.ledger.iterations, self.ledger.points = progress.iterations, progress.points
-        self.ledger.node_problems, self.ledger.summary = progress.node_problems, progress.summary
-        self.ledger.notes = progress.notes
+        self.state, self.progress = state, self._method.progress(state)
+        self.ledger.follow(self.progress)
         self._totals = self.ledger.totals
 
-    def plan(self) -> Step:
-        """The next step. Its `collect` finds the results that are on disk already."""
-        return Step(self.run, self.state, self._method.plan(self.state), self._bundler, self.ledger, self.pace)
+    def plan(self) -> Sequence[Task]:
+        tasks = self._method.plan(self.state)
+        self.ledger.step_tasks, self.ledger.step_tasks_done = len(tasks), 0
+        return list(tasks) if len(tasks) <= FEW_TASKS else tasks
 
-    def absorb(self, step: Step) -> None:
-        self._reach(as_stored(self._method.absorb(self.state, step.results())))
-        self._finished.append(step.name)
+    def left_files(self) -> bool:
+        """Whether an earlier master left files of the present step."""
+        return bool(self._inherited) and step_name(self.state) in self._inherited
+
+    def files(self, tasks: Sequence[Task], costs: Floats) -> StepFiles:
+        self.run.make_folder()
+        return StepFiles(self.run, self.state, tasks, costs, self._bundler, self.ledger)
+
+    def absorb(self, results: Iterable[Record], files: StepFiles | None = None) -> None:
+        self._reach(as_stored(self._method.absorb(self.state, results)))
+        if files:
+            self._finished.append(files.name)
 
     def checkpoint(self) -> None:
         """Save the state, and delete the files that led to it. Until then, a resume would replay those."""
+        self.run.make_folder()
         if self.state.digest == self._saved:
             return
         self.ledger.settle(self._saved, self.state.digest, self._totals)
-        self.write_ledger()
+        self.run.write_ledger(self.ledger)
         self.run.checkpoint(self.state)
         self._saved, self.saved_iterations = self.state.digest, self.progress.iterations
         for name in self._finished:
@@ -57,18 +70,16 @@ class Course:
         self._finished.clear()
         self._bundler.prune()
 
-    def write_ledger(self) -> None:
-        self.ledger.pace = vars(self.pace)
-        self.run.write_ledger(self.ledger)
-
     def finish(self) -> None:
         """Mark the run as solved, and keep only its solution."""
-        self.checkpoint()
+        if self.run.on_disk:
+            self.checkpoint()
         self.ledger.state, self.ledger.message = "solved", ""
-        self.write_ledger()
-        shutil.rmtree(self.run.work, ignore_errors=True)
-        with suppress(OSError):
-            (self.run.path / "backend").rmdir()
+        self.run.write_ledger(self.ledger)
+        if self.run.on_disk:
+            shutil.rmtree(self.run.work, ignore_errors=True)
+            with suppress(OSError):
+                (self.run.path / "backend").rmdir()
 
     def what_is_saved(self) -> str:
         count = self.saved_iterations
@@ -79,10 +90,12 @@ class Course:
 
 def check_cap(progress: Progress, max_iterations: int | None, run: RunDirectory | None = None) -> None:
     """Raise if an unsolved state has used up its iterations."""
-    if max_iterations is not None and progress.iterations >= max_iterations:
-        more = f"max_iterations={max(2 * progress.iterations, 1)}"
+    used = progress.iterations if progress.iterations_on_grid is None else progress.iterations_on_grid
+    if max_iterations is not None and used >= max_iterations:
+        more = f"max_iterations={max(2 * used, 1)}"
         fix = f"Go on with `gridsolve resume {run.quoted} --set {more}`." if run else f"Try {more}."
         if progress.remedy:
             fix = f"More iterations are unlikely to help. {progress.remedy} Or {fix[0].lower()}{fix[1:]}"
+        grid = "" if used == progress.iterations else " on one grid"
         last = f": {progress.summary.rstrip('.')}" if progress.summary else ""
-        raise NotConverged(f"Not converged after {progress.iterations} iterations{last}.\n{fix}")
+        raise NotConverged(f"Not converged after {used} iterations{grid}{last}.\n{fix}")

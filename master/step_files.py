@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.bundle import Result, unflatten
 from gridsolve.formats.files import write_file
@@ -20,32 +21,36 @@ from gridsolve.formats.record import DamagedRecord, Record
 from gridsolve.formats.task import Task
 from gridsolve.master.bundler import JOB_BYTES, Bundler
 from gridsolve.master.ledger import Ledger
-from gridsolve.master.pace import Pace
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.submit.backend import Job
 
 TASKS_PER_FOLDER = 1000
+LEAST_COST = 1e-9
 _JOB_NAME = re.compile(r"([0-9a-f]+)-(\d+)-(\d+)-[0-9a-f]+")
 
 
-class Step:
+def step_name(state: Record) -> str:
+    return state.digest[:12]
+
+
+def task_costs(tasks: Sequence[Task]) -> Floats:
+    return np.fromiter((task.cost if task.cost > 0 else LEAST_COST for task in tasks), float, len(tasks))
+
+
+class StepFiles:
     def __init__(
-        self, run: RunDirectory, state: Record, tasks: Sequence[Task], bundler: Bundler, ledger: Ledger, pace: Pace
+        self, run: RunDirectory, state: Record, tasks: Sequence[Task], costs: Floats, bundler: Bundler, ledger: Ledger
     ) -> None:
-        self.name = state.digest[:12]
+        self.name, self.costs = step_name(state), costs
         self.folder = run.work / self.name
-        self.costs = np.fromiter((task.cost for task in tasks), float, len(tasks))
-        self.costs[~(self.costs > 0)] = 1e-9
         self.done = np.zeros(len(tasks), bool)
-        self.cost = self.cost_left = float(self.costs.sum())
         self.tasks_left = len(tasks)
-        self._run_id, self._tasks, self._bundler, self._ledger, self._pace = run.id, tasks, bundler, ledger, pace
+        self._run_id, self._tasks, self._bundler, self._ledger, self._pace = run.id, tasks, bundler, ledger, ledger.pace
         self._device = run.model.meta.get("options", {}).get("device", "cpu")
         self._iteration = ledger.iterations + 1
         self._accepted: dict[str, int] = {}
         self._at_hand: dict[str, Result] = {}
         self._bytes = 0
-        ledger.step_tasks, ledger.step_tasks_done = len(tasks), 0
 
     def span(self, job: str) -> range | None:
         """The tasks of the job with this name, if it is one of this step's."""
@@ -57,13 +62,25 @@ class Step:
     def _path(self, job: str, suffix: str) -> Path:
         return self.folder / f"{int(job.split('-')[1]) // TASKS_PER_FOLDER}/{job}.{suffix}"
 
+    def _new_job(self, span: range) -> str:
+        name = f"{self.name}-{span.start}-{span.stop}-{secrets.token_hex(5)}"
+        self._path(name, "result").parent.mkdir(parents=True, exist_ok=True)
+        return name
+
+    def add(self, start: int, result: Result) -> None:
+        """Keep the results that the master got by itself for the tasks from `start` on, as if from a job."""
+        span = range(start, start + len(result.results))
+        job = self._new_job(span)
+        data = replace(result, run=self._run_id, job=job, failure="").encode()
+        write_file(self._path(job, "result"), data, durable=False)
+        self._keep(job, span, result, len(data))
+
     def write_job(self, span: range, avoid: tuple[str, ...] = ()) -> tuple[Job, range]:
         """A job for `span`, or for as much of its start as fits in a bundle, and the tasks that it holds."""
         bundle, inputs = self._bundler.pack(self._run_id, (self._tasks[index] for index in span))
         span = span[: len(bundle.works)]
-        name = f"{self.name}-{span.start}-{span.stop}-{secrets.token_hex(5)}"
+        name = self._new_job(span)
         path = self._path(name, "bundle")
-        path.parent.mkdir(parents=True, exist_ok=True)
         write_file(path, replace(bundle, job=name).encode(), durable=False)
         self._ledger.jobs_submitted += 1
         seconds = self._pace.seconds(float(bundle.costs.sum())) if self._pace.time else None
@@ -116,16 +133,12 @@ class Step:
             return
         self.done[part] = True
         self.tasks_left -= count
-        self.cost_left -= float(self.costs[part][new].sum())
         self._accepted[job] = span.start
         self._bytes += size
         if self._bytes < JOB_BYTES // 4:  # A short step need not read its results twice.
             self._at_hand[job] = result
         self._pace.measure(self.costs[part], result.seconds, result.cold, size)
-        self._ledger.tasks_done += count
-        self._ledger.step_tasks_done += count
-        self._ledger.task_seconds += float(result.seconds[new].sum())
-        self._ledger.cpu_seconds += result.cpu_seconds * count / len(span)
+        self._ledger.count(count, float(result.seconds[new].sum()), result.cpu_seconds * count / len(span))
 
     def discard_bundle(self, job: str) -> None:
         with suppress(OSError):

@@ -8,9 +8,9 @@ import pytest
 import gridsolve as gs
 from gridsolve.submit.backends import resolve
 from gridsolve.submit.htcondor import launcher
-from gridsolve.submit.htcondor.description import Request, describe
 from gridsolve.submit.htcondor.options import wants_gpu
 from gridsolve.submit.htcondor.schedd import _clauses
+from gridsolve.submit.htcondor.submit_file import Request, describe
 
 FOLDER = Path("/runs/a b, $(HOME)/backend")
 REQUEST = Request("job", ("module",), (FOLDER / "launch.sh", FOLDER.parent / "work" / "x.bundle"))
