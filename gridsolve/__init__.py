@@ -4,11 +4,12 @@ The names in `__all__`, and those of `gridsolve.models`, are the whole public in
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from gridsolve import models as models
     from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
     from gridsolve.arrays import Number
     from gridsolve.errors import GridsolveError, InputError, SolveError
@@ -29,70 +30,37 @@ if TYPE_CHECKING:
     from gridsolve.symbolic.traced import interp, maximum, minimum, where
 
 # Each name is imported on first use, so that the command line and the workers start quickly.
-_HOMES = {
-    "Bellman": "modelling.bellman",
-    "Box": "modelling.states",
-    "Discrete": "modelling.shocks",
-    "Equilibrium": "modelling.equilibrium",
-    "GridsolveError": "errors",
-    "HJB": "modelling.hjb",
-    "HTCondor": "submit.htcondor.jobs",
-    "InputError": "errors",
-    "Markov": "modelling.markov",
-    "Mock": "submit.mock",
-    "Normal": "modelling.shocks",
-    "Number": "arrays",
-    "Pilots": "submit.htcondor.pilots",
-    "Solution": "solution.solution",
-    "SolveError": "errors",
-    "SparseGrid": "approximation.sparse",
-    "SparseInterpolant": "approximation.sparse",
-    "Variables": "modelling.layout",
-    "interp": "symbolic.traced",
-    "load": "solution.stored",
-    "maximum": "symbolic.traced",
-    "minimum": "symbolic.traced",
-    "resume": "solving",
-    "solve": "solving",
-    "status": "master.run_directory",
-    "sweep": "solving",
-    "where": "symbolic.traced",
-    "write_dag": "solving",
+_MODULES = {
+    "approximation.sparse": "SparseGrid SparseInterpolant",
+    "arrays": "Number",
+    "errors": "GridsolveError InputError SolveError",
+    "master.run_directory": "status",
+    "modelling.bellman": "Bellman",
+    "modelling.equilibrium": "Equilibrium",
+    "modelling.hjb": "HJB",
+    "modelling.layout": "Variables",
+    "modelling.markov": "Markov",
+    "modelling.shocks": "Discrete Normal",
+    "modelling.states": "Box",
+    "solution.solution": "Solution",
+    "solution.stored": "load",
+    "solving": "resume solve sweep write_dag",
+    "submit.htcondor.jobs": "HTCondor",
+    "submit.htcondor.pilots": "Pilots",
+    "submit.mock": "Mock",
+    "symbolic.traced": "interp maximum minimum where",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
-    "HJB",
-    "Bellman",
-    "Box",
-    "Discrete",
-    "Equilibrium",
-    "GridsolveError",
-    "HTCondor",
-    "InputError",
-    "Markov",
-    "Mock",
-    "Normal",
-    "Number",
-    "Pilots",
-    "Solution",
-    "SolveError",
-    "SparseGrid",
-    "SparseInterpolant",
-    "Variables",
-    "interp",
-    "load",
-    "maximum",
-    "minimum",
-    "resume",
-    "solve",
-    "status",
-    "sweep",
-    "where",
+    "HJB", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor", "InputError", "Markov",
+    "Mock", "Normal", "Number", "Pilots", "Solution", "SolveError", "SparseGrid", "SparseInterpolant",
+    "Variables", "interp", "load", "maximum", "minimum", "resume", "solve", "status", "sweep", "where",
     "write_dag",
-]
+]  # fmt: skip
 
 
-def __getattr__(name: str) -> Any:
+def _imported(name: str) -> object:
     if name == "models":
         return import_module("gridsolve.models")
     if name not in _HOMES:
@@ -111,3 +79,7 @@ def _hint(name: str) -> str:
 
 def __dir__() -> list[str]:
     return [*__all__, "models"]
+
+
+if not TYPE_CHECKING:  # With this, a type checker would accept any name.
+    __getattr__ = _imported

@@ -1,7 +1,5 @@
 """The growth model of Brock and Mirman (1972), whose solution is c = (1 - alpha beta) z k^alpha."""
 
-from typing import Any
-
 import numpy as np
 
 import gridsolve as gs
@@ -15,15 +13,15 @@ class BrockMirman(gs.Bellman):
     degree: int = 24
     level: int = 8  # with approximation=sparse
 
-    def states(self) -> Any:
+    def states(self) -> tuple[gs.Box, gs.Markov]:
         return gs.Box(k=(0.05, 0.5)), gs.Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])
 
-    def controls(self, s: Any) -> dict[str, Any]:
+    def controls(self, s: gs.Variables) -> dict[str, tuple[gs.Number | None, gs.Number | None]]:
         output = s.z * s.k**self.alpha
         return {"c": (np.maximum(output - 0.5, 0), output - 0.05)}
 
-    def reward(self, s: Any, u: Any) -> Any:
+    def reward(self, s: gs.Variables, u: gs.Variables) -> gs.Number:
         return np.log(u.c)
 
-    def transition(self, s: Any, u: Any, shock: Any) -> dict[str, Any]:
+    def transition(self, s: gs.Variables, u: gs.Variables, shock: gs.Variables) -> dict[str, gs.Number]:
         return {"k": s.z * s.k**self.alpha - u.c}

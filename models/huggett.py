@@ -1,7 +1,5 @@
 """The household of Huggett's economy in continuous time (Achdou, Han, Lasry, Lions and Moll, 2022)."""
 
-from typing import Any
-
 import numpy as np
 
 import gridsolve as gs
@@ -15,20 +13,20 @@ class Huggett(gs.HJB):
     gamma: float = 2.0  # risk aversion
     level: int = 10
 
-    def states(self) -> Any:
+    def states(self) -> tuple[gs.Box, gs.Markov]:
         return gs.Box(a=(-0.02, 2)), gs.Markov(z=[0.1, 0.2], rates=[[0, 0.02], [0.03, 0]])
 
-    def controls(self, s: Any) -> dict[str, Any]:
+    def controls(self, s: gs.Variables) -> dict[str, tuple[gs.Number | None, gs.Number | None]]:
         return {"c": (0, None)}
 
-    def reward(self, s: Any, u: Any) -> Any:
+    def reward(self, s: gs.Variables, u: gs.Variables) -> gs.Number:
         return np.log(u.c) if self.gamma == 1 else u.c ** (1 - self.gamma) / (1 - self.gamma)
 
-    def drift(self, s: Any, u: Any) -> dict[str, Any]:
+    def drift(self, s: gs.Variables, u: gs.Variables) -> dict[str, gs.Number]:
         return {"a": s.z + self.r * s.a - u.c}
 
-    def policy(self, s: Any, dv: Any) -> dict[str, Any]:
+    def policy(self, s: gs.Variables, dv: gs.Variables) -> dict[str, gs.Number]:
         return {"c": dv.a ** (-1 / self.gamma)}
 
-    def guess(self, s: Any) -> dict[str, Any]:
+    def guess(self, s: gs.Variables) -> dict[str, gs.Number]:
         return {"c": s.z + self.rho * s.a}

@@ -1,7 +1,5 @@
 """The international real business cycle model of Brumm and Scheidegger, section 3."""
 
-from typing import Any
-
 import numpy as np
 
 import gridsolve as gs
@@ -33,47 +31,49 @@ class IRBC(gs.Equilibrium):
         """Productivity, set so that the steady state has k = 1."""
         return (1 - self.beta * (1 - self.delta)) / (self.alpha * self.beta)
 
-    def states(self) -> Any:
+    def states(self) -> gs.Box:
         reach = 0.8 * self.sigma / (1 - self.rho)
         return gs.Box(k=(0.8, 1.2), z=(-reach, reach), size=self.countries)
 
-    def shocks(self) -> Any:
-        """One for each country, and last the one that they share."""
+    def shocks(self) -> gs.Normal:
+        """Shocks to productivity: one for each country, and last the one that they share."""
         return gs.Normal(e=(0, self.sigma), size=self.countries + 1, rule="monomial")
 
-    def controls(self, s: Any) -> dict[str, Any]:
+    def controls(self, s: gs.Variables) -> dict[str, tuple[gs.Number | None, gs.Number | None]]:
         if not self.irreversible:
             return {"kp": (0, None), "lam": (0, None)}
         return {"kp": ((1 - self.delta) * s.k, None), "lam": (0, None), "mu": (np.zeros(self.countries), None)}
 
-    def guess(self, s: Any) -> dict[str, Any]:
+    def guess(self, s: gs.Variables) -> dict[str, gs.Number]:
         return {"kp": s.k, "lam": 1.4} | ({"mu": 0} if self.irreversible else {})
 
-    def transition(self, s: Any, u: Any, shock: Any) -> dict[str, Any]:
+    def transition(self, s: gs.Variables, u: gs.Variables, shock: gs.Variables) -> dict[str, gs.Number]:
         return {"k": u.kp, "z": self.rho * s.z + shock.e[:-1] + shock.e[-1]}
 
-    def expectations(self, s: Any, u: Any, s_next: Any, u_next: Any) -> dict[str, Any]:
+    def expectations(
+        self, s: gs.Variables, u: gs.Variables, s_next: gs.Variables, u_next: gs.Variables
+    ) -> dict[str, gs.Number]:
         g = u_next.kp / s_next.k - 1
         product = np.exp(s_next.z) * self.A * self.alpha * s_next.k ** (self.alpha - 1)
         payoff = u_next.lam * (product + 1 - self.delta + self.phi / 2 * g * (g + 2))
         return {"payoff": payoff - (1 - self.delta) * u_next.mu if self.irreversible else payoff}
 
-    def equations(self, s: Any, u: Any, E: Any) -> dict[str, Any]:
+    def equations(self, s: gs.Variables, u: gs.Variables, E: gs.Variables) -> dict[str, gs.Number]:
         loss = self.cost(s, u) - self.beta * E.payoff  # of investing more: above 0 only where kp is at its bound
         elasticities = np.linspace(0.25, 1, self.countries)  # of substitution over time
         consumption = self.A * u.lam**-elasticities
         resources = np.sum(self.production(s, u) + (1 - self.delta) * s.k - u.kp - consumption)
         return {"kp": loss, "lam": resources} | ({"mu": u.mu - loss} if self.irreversible else {})
 
-    def cost(self, s: Any, u: Any) -> Any:
-        """Of one more unit of capital, in utility."""
+    def cost(self, s: gs.Variables, u: gs.Variables) -> gs.Number:
+        """The marginal cost of capital in units of utility: lam (1 + phi (kp / k - 1))."""
         return u.lam * (1 + self.phi * (u.kp / s.k - 1))
 
-    def production(self, s: Any, u: Any) -> Any:
-        """Net of adjustment costs."""
+    def production(self, s: gs.Variables, u: gs.Variables) -> gs.Number:
+        """Each country's output, less its cost of adjusting capital."""
         return np.exp(s.z) * self.A * s.k**self.alpha - self.phi / 2 * s.k * (u.kp / s.k - 1) ** 2
 
-    def errors(self, s: Any, u: Any, E: Any) -> dict[str, Any]:
+    def errors(self, s: gs.Variables, u: gs.Variables, E: gs.Variables) -> dict[str, gs.Number]:
         """Each Euler equation and the resource constraint, free of units."""
         euler = self.beta * E.payoff / self.cost(s, u) - 1
         if self.irreversible:

@@ -5,7 +5,6 @@ The paper gives no calibration, so this one is gridsolve's own.
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,8 +12,8 @@ import gridsolve as gs
 
 
 def two_states(name: str, low: float, high: float, stays: float) -> gs.Markov:
-    values: dict[str, Any] = {name: [low, high]}
-    return gs.Markov(**values, transition=[[stays, 1 - stays], [1 - stays, stays]])
+    """A Markov state with two values, which keeps its value with the probability `stays`."""
+    return gs.Markov(**{name: [low, high]}, transition=[[stays, 1 - stays], [1 - stays, stays]], size=None)
 
 
 class OLG(gs.Equilibrium):
@@ -53,25 +52,26 @@ class OLG(gs.Equilibrium):
             two_states("tax_c", 0.13, 0.17, stays=0.9),  # on capital income
         )
 
-    def taxes(self, s: Any) -> tuple[Any, Any]:
+    def taxes(self, s: gs.Variables) -> tuple[float, float]:
+        """The rates of tax on labour income and on capital income."""
         return s.tax_l, s.tax_c
 
     @cached_property
-    def steady(self) -> Any:
-        """At the mean shocks. The search starts from savings that grow until retirement, and then run down."""
+    def steady(self) -> gs.Variables:
+        """The steady state at the mean shocks. Its search starts from savings that peak at retirement."""
         A, W = self.generations, self.working
         a = np.interp(np.arange(1, A), [0, W, A], [0, self.years * W**0.6 * (1 - W / A), 0])
         return self.steady_state(a=a, s=a, v=0 * a, zeta=1, dep=0.08, tax_l=0.12, tax_c=0.15)
 
-    def reach(self, a: Any) -> Any:
+    def reach(self, a: gs.Number) -> gs.Number:
         """How far the box goes on each side of the steady state."""
         return 0.2 * (np.abs(a) + 0.5 * np.abs(a).mean())
 
-    def states(self) -> Any:
+    def states(self) -> tuple[gs.Box | gs.Markov, ...]:
         a = self.steady.a
         return gs.Box(a=(a - self.reach(a), a + self.reach(a))), *self.chains()
 
-    def budget(self, s: Any) -> tuple[Any, Any]:
+    def budget(self, s: gs.Variables) -> tuple[float, np.ndarray]:
         """The return on savings after tax, and each age's cash in hand."""
         (tax_l, tax_c), retired = self.taxes(s), self.generations - self.working
         K = np.sum(s.a)
@@ -82,38 +82,40 @@ class OLG(gs.Equilibrium):
         R = 1 + (1 - tax_c) * r
         return R, R * np.append(0, s.a) + np.array([wage] * self.working + [pension] * retired)
 
-    def consumption(self, s: Any, u: Any) -> Any:
+    def consumption(self, s: gs.Variables, u: gs.Variables) -> np.ndarray:
         return self.budget(s)[1] - np.append(u.s, 0)
 
-    def utility(self, c: Any) -> Any:
+    def utility(self, c: gs.Number) -> gs.Number:
         return np.log(c) if self.gamma == 1 else c ** (1 - self.gamma) / (1 - self.gamma)
 
-    def controls(self, s: Any) -> dict[str, Any]:
+    def controls(self, s: gs.Variables) -> dict[str, tuple[gs.Number | None, gs.Number | None]]:
         return {"s": (None, self.budget(s)[1][:-1])}
 
-    def guess(self, s: Any) -> dict[str, Any]:
+    def guess(self, s: gs.Variables) -> dict[str, gs.Number]:
         """Cash above the steady state's is spread over the periods that are left."""
         extra = (self.budget(s)[1] - self.budget(self.steady)[1])[:-1]
         return {"s": self.steady.s + extra * (1 - 1 / np.arange(self.generations, 1, -1)), "v": self.steady.v}
 
-    def transition(self, s: Any, u: Any, shock: Any) -> dict[str, Any]:
+    def transition(self, s: gs.Variables, u: gs.Variables, shock: gs.Variables) -> dict[str, gs.Number]:
         return {"a": u.s}
 
-    def expectations(self, s: Any, u: Any, s_next: Any, u_next: Any) -> dict[str, Any]:
+    def expectations(
+        self, s: gs.Variables, u: gs.Variables, s_next: gs.Variables, u_next: gs.Variables
+    ) -> dict[str, gs.Number]:
         R, c = self.budget(s_next)[0], self.consumption(s_next, u_next)[1:]
         return {"marginal": R * c**-self.gamma, "v": np.append(u_next.v[1:], self.utility(c[-1]))}
 
-    def wanted(self, E: Any) -> Any:
+    def wanted(self, E: gs.Variables) -> gs.Number:
         """The consumption that the Euler equation asks for."""
         return (self.beta**self.years * E.marginal) ** (-1 / self.gamma)
 
-    def equations(self, s: Any, u: Any, E: Any) -> dict[str, Any]:
+    def equations(self, s: gs.Variables, u: gs.Variables, E: gs.Variables) -> dict[str, gs.Number]:
         return {"s": self.wanted(E) - self.consumption(s, u)[:-1]}
 
-    def outputs(self, s: Any, u: Any, E: Any) -> dict[str, Any]:
+    def outputs(self, s: gs.Variables, u: gs.Variables, E: gs.Variables) -> dict[str, gs.Number]:
         return {"v": self.utility(self.consumption(s, u)[:-1]) + self.beta**self.years * E.v}
 
-    def errors(self, s: Any, u: Any, E: Any) -> Any:
+    def errors(self, s: gs.Variables, u: gs.Variables, E: gs.Variables) -> gs.Number:
         return 1 - self.consumption(s, u)[:-1] / self.wanted(E)
 
 
@@ -129,9 +131,9 @@ class OLGAnalytic(OLG):
     def chains(self) -> tuple[gs.Markov, ...]:
         return super().chains()[:2]
 
-    def reach(self, a: Any) -> Any:
+    def reach(self, a: gs.Number) -> gs.Number:
         """The old have no income, so they must have savings."""
         return np.minimum(super().reach(a), a / 2)
 
-    def taxes(self, s: Any) -> tuple[Any, Any]:
+    def taxes(self, s: gs.Variables) -> tuple[float, float]:
         return 0, 0

@@ -1,18 +1,18 @@
 """The NAME=VALUE words of --set, --start and --vary."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from gridsolve.arrays import Json
 from gridsolve.errors import InputError
 from gridsolve.formats.toml import literal, split_values
 
 
-def assignments(words: Sequence[str], flag: str = "--set") -> dict[str, Any]:
+def assignments(words: Sequence[str], flag: str = "--set") -> Json:
     """Of a name that is repeated, the last counts."""
     return {name: literal(text) for name, text in _pairs(words, flag).items()}
 
 
-def variations(words: Sequence[str]) -> dict[str, list[Any]]:
+def variations(words: Sequence[str]) -> dict[str, list[object]]:
     texts = _pairs(words, "--vary")
     if len(texts) < len(words):
         raise InputError("A setting is in two --vary. Give all its values in one, as in --vary beta=0.9,0.95.")

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gridsolve import __version__
+from gridsolve.arrays import Array
 from gridsolve.formats.record import DamagedRecord, Record
 
 SOFTWARE = f"gridsolve {__version__} on Python {sys.version_info.major}.{sys.version_info.minor}"
@@ -84,7 +85,9 @@ class Bundle:
 
     def encode(self) -> bytes:
         meta = {name: getattr(self, name) for name in ("run", "job", "handlers", "digests", "software")}
-        lists = _join("works", self.works) | _join("uses", self.uses) | _join("inputs", self.inputs)
+        lists = (
+            _join("works", self.works) | _join("uses", [used.data for used in self.uses]) | _join("inputs", self.inputs)
+        )
         return Record(meta, {"costs": self.costs, **lists}).encode()
 
     @staticmethod
@@ -129,7 +132,7 @@ class Result:
             raise DamagedRecord(f"it is not a result for {SOFTWARE}") from None
 
 
-def _join(name: str, parts: Sequence[Any]) -> dict[str, NDArray[Any]]:
+def _join(name: str, parts: Sequence[Flat]) -> dict[str, Array]:
     ends = accumulate(memoryview(part).nbytes for part in parts)
     return {name: np.frombuffer(b"".join(parts), np.uint8), f"{name}_ends": np.fromiter(ends, np.int64, len(parts))}
 

@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from gridsolve.arrays import Array, Arrays
 from gridsolve.errors import InputError
 
 
@@ -26,7 +26,7 @@ class Record:
     """`meta` is anything that JSON holds, and `arrays` are numeric. Neither changes once in a record."""
 
     meta: Mapping[str, Any] = field(default_factory=dict)
-    arrays: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    arrays: Arrays = field(default_factory=dict)
 
     @cached_property
     def digest(self) -> str:
@@ -75,7 +75,7 @@ class Record:
 # Both directions go by buffers: `pa.array` and `to_numpy` import pandas where it is installed, which takes 0.3 s.
 
 
-def _as_list(array: NDArray[Any]) -> pa.Array:
+def _as_list(array: Array) -> pa.Array:
     flat = np.ascontiguousarray(array).reshape(-1)
     if flat.dtype.kind not in "fiu":
         raise TypeError(f"a record holds integers and floats, not {flat.dtype}")
@@ -90,6 +90,6 @@ _DTYPES = {
 }
 
 
-def _as_array(column: pa.Array, shape: list[int]) -> NDArray[Any]:
+def _as_array(column: pa.Array, shape: list[int]) -> Array:
     values = column.values
     return np.frombuffer(values.buffers()[1] or b"", _DTYPES[values.type], len(values)).reshape(shape)

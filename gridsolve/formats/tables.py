@@ -5,22 +5,21 @@ import io
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
+from gridsolve.arrays import Array
 from gridsolve.errors import InputError
 from gridsolve.formats.files import write_file
 
 
-def table_of(columns: Iterable[tuple[str, NDArray[Any]]]) -> pa.Table:
+def table_of(columns: Iterable[tuple[str, Array]]) -> pa.Table:
     names, arrays = zip(*columns, strict=True)
     return pa.Table.from_arrays([_as_arrow(array) for array in arrays], list(names))
 
 
-def _as_arrow(array: NDArray[Any]) -> pa.Array:
+def _as_arrow(array: Array) -> pa.Array:
     """By its buffer, since `pa.array` imports pandas where that is installed."""
     data = np.packbits(array, bitorder="little") if array.dtype == bool else np.ascontiguousarray(array)
     return pa.Array.from_buffers(pa.from_numpy_dtype(array.dtype), len(array), [None, pa.py_buffer(data)])

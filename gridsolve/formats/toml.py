@@ -5,8 +5,8 @@ import os
 import re
 import tomllib
 from contextlib import suppress
-from typing import Any
 
+from gridsolve.arrays import Json
 from gridsolve.errors import InputError
 from gridsolve.formats.text import UNREADABLE, open_text, trimmed
 
@@ -21,7 +21,7 @@ _HINTS = (
 )
 
 
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_toml(path: str | os.PathLike[str]) -> Json:
     with open_text(path) as file:
         lines = [trimmed(line).replace("\xa0", " ") for line in file]
     try:
@@ -46,7 +46,7 @@ def _is_toml(line: str) -> bool:
     return True
 
 
-def literal(text: str) -> Any:
+def literal(text: str) -> object:
     """A TOML value, a number or truth value as Python or a spreadsheet writes it, or else the bare word."""
     text = trimmed(text)
     if text.lower() in ("true", "false"):

@@ -2,26 +2,30 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gridsolve.arrays import Floats, Json, Number
 from gridsolve.errors import InputError
 from gridsolve.modelling import bounds, declarations
-from gridsolve.modelling.layout import RESERVED, Layout, require_distinct
+from gridsolve.modelling.layout import RESERVED, Layout, Variables, require_distinct
 from gridsolve.modelling.model import Model
-from gridsolve.modelling.shocks import Shocks
-from gridsolve.modelling.signature import Argument, Form, parameter_count
-from gridsolve.modelling.states import StateSpace, markov_cases
+from gridsolve.modelling.shocks import Declared, Shocks
+from gridsolve.modelling.signature import Argument, Bounds, Form, Named, Residuals, may_take_more, parameter_count
+from gridsolve.modelling.states import States, StateSpace, markov_cases
 from gridsolve.modelling.tracer import Tracer
 from gridsolve.modelling.unused import check_methods
 from gridsolve.modelling.user_code import blamed
+from gridsolve.symbolic.expression import Value
 from gridsolve.symbolic.graph import Graph
 
 _OPTIONAL = (
     *("shocks", "choices", "controls", "reward", "transition", "discount", "equalities", "inequalities"),
     *("terminal", "guess", "probabilities", "continuation", "aggregate"),
 )
+_MOST_CHOICES = 10**4
 _FOREIGN = {"constraints": "Use `equalities` or `inequalities`."}
 
 
@@ -43,61 +47,64 @@ class Bellman(Model):
 
     _kind: ClassVar[str] = "bellman"
 
-    def states(self) -> Any:
+    @may_take_more
+    def states(self) -> States:
         """A gs.Box, a gs.Markov, or a tuple of them. As `states(self, t)`, they may change with the period."""
         raise NotImplementedError
 
-    def shocks(self) -> Any:
+    def shocks(self) -> Declared:
         """A gs.Normal, a gs.Discrete, or a tuple of independent ones."""
 
-    def choices(self) -> Mapping[str, Any]:
+    def choices(self) -> Mapping[str, ArrayLike]:
         """The values of each discrete control, as in {"work": [0, 1]}."""
         return {}
 
-    def controls(self, s: Any) -> Mapping[str, Any]:
+    @may_take_more
+    def controls(self, s: Variables) -> Bounds:
         """The (lower, upper) bounds of each continuous control, with None for no bound.
 
         As `controls(self, s, u)`, they may depend on the choices. A choice whose bounds cross is not available.
         """
         return {}
 
-    def reward(self, s: Any, u: Any) -> Any:
+    def reward(self, s: Variables, u: Variables) -> Number:
         return 0.0
 
-    def transition(self, s: Any, u: Any, shock: Any) -> Mapping[str, Any]:
+    def transition(self, s: Variables, u: Variables, shock: Variables) -> Named:
         """Next period's continuous states, by name."""
         return {}
 
-    def discount(self, s: Any, u: Any) -> Any:
+    def discount(self, s: Variables, u: Variables) -> Number:
         if not hasattr(self, "beta"):
             raise InputError("The model needs a discount factor: a setting `beta`, or a method `discount(s, u)`.")
         return self.beta
 
-    def equalities(self, s: Any, u: Any) -> Any:
+    def equalities(self, s: Variables, u: Variables) -> Residuals:
         """What must be 0, by name."""
         return {}
 
-    def inequalities(self, s: Any, u: Any) -> Any:
+    def inequalities(self, s: Variables, u: Variables) -> Residuals:
         """What must be 0 or more, by name."""
         return {}
 
-    def terminal(self, s: Any) -> Any:
+    def terminal(self, s: Variables) -> Number:
         """The value after the last period or, with no horizon, the first guess of the value."""
         return 0.0
 
-    def guess(self, s: Any) -> Mapping[str, Any]:
+    @may_take_more
+    def guess(self, s: Variables) -> Named:
         """Where the search starts, for any of the controls. By default it starts inside their bounds."""
         return {}
 
-    def probabilities(self, s: Any, u: Any) -> Mapping[str, Any]:
+    def probabilities(self, s: Variables, u: Variables) -> Named:
         """For each Markov state that has no transition matrix, the probability of each of its values next period."""
         return {}
 
-    def continuation(self, s: Any, u: Any, shock: Any, value: Any) -> Any:
+    def continuation(self, s: Variables, u: Variables, shock: Variables, value: Number) -> Number:
         """What the expectation is taken of, given next period's `value`."""
         return value
 
-    def aggregate(self, s: Any, u: Any, expected: Any) -> Any:
+    def aggregate(self, s: Variables, u: Variables, expected: Number) -> Number:
         """What is maximised, given that expectation."""
         return self.reward(s, u) + self.discount(s, u) * expected
 
@@ -105,7 +112,7 @@ class Bellman(Model):
         super()._check()
         self._require_positive("horizon", "starts")
 
-    def _trace(self, tracer: Tracer) -> dict[str, Any]:
+    def _trace(self, tracer: Tracer) -> Json:
         check_methods(self, ("states",), _OPTIONAL, _FOREIGN)
         if not tracer.defines("reward") and not tracer.defines("aggregate") and not tracer.defines("terminal"):
             raise InputError(f"{type(self).__name__} needs a method `reward`.")
@@ -136,7 +143,7 @@ class _BellmanTracer:
             self.s["t"] = Layout((("t", None),))
             tracer.block("t", [0], np.arange(model.horizon, dtype=float)[None])
 
-    def model_data(self) -> dict[str, Any]:
+    def model_data(self) -> Json:
         controls, graphs = self._controls()
         policy = controls + self.choices
         if not policy.size:
@@ -188,7 +195,7 @@ class _BellmanTracer:
         }
 
     def _controls(self) -> tuple[Layout, dict[str, Graph]]:
-        def traced(name: str, form: Form) -> dict[str, Any]:
+        def traced(name: str, form: Form) -> dict[str, np.ndarray]:
             with_choices = parameter_count(getattr(self.model, name)) == 2
             return self.tracer.outputs(name, form, self.s, *([{"choice": self.choices}] if with_choices else []))
 
@@ -199,7 +206,7 @@ class _BellmanTracer:
         self.tracer.block("u", self.tracer.at_samples(bounds.clipped(guess, lower, upper)))
         return controls, {"controls": Graph.of(lower=lower, upper=upper), "guess": Graph.of(guess=guess)}
 
-    def _probabilities(self, given: dict[str, Any]) -> list[Any]:
+    def _probabilities(self, given: dict[str, np.ndarray]) -> list[Value]:
         """The probabilities of the chains that have no matrix, end to end."""
         starts = np.cumsum([0, *(chain.values.shape[1] for chain in self.space.chains)])
         decided = {}
@@ -237,26 +244,25 @@ class _BellmanTracer:
 
 def _spaces(model: Bellman) -> list[StateSpace]:
     """One space for all periods, or one for each from 0 to the horizon."""
-    states: Any = model.states
     with blamed("`states`"):
-        if not parameter_count(states):
-            return [StateSpace.declared(states())]
+        if not parameter_count(model.states):
+            return [StateSpace.declared(model.states())]
         if model.horizon is None:
             raise InputError("`states` takes the period `t`, so the model needs a `horizon`.")
-        spaces = [StateSpace.declared(states(t)) for t in range(model.horizon + 1)]
+        spaces = [StateSpace.declared(model.states(t)) for t in range(model.horizon + 1)]
     if any((space.layout, space.shape) != (spaces[0].layout, spaces[0].shape) for space in spaces):
         raise InputError("`states` may change bounds, values and probabilities with `t`, but not names or lengths.")
     return spaces
 
 
-def _choices(declared: Any) -> tuple[Layout, Any]:
+def _choices(declared: object) -> tuple[Layout, Floats]:
     """The layout of the discrete controls, and every combination of their values, one a row."""
     if not isinstance(declared, Mapping):
         raise InputError('`choices` must return a dict, as in {"work": [0, 1]}.')
     lists = [declarations.numbers(values, f"The values of `{name}`") for name, values in declared.items()]
     if any(values.ndim != 1 or not values.size for values in lists):
         raise InputError('Each entry of `choices` must be a flat list of values, as in {"work": [0, 1]}.')
-    if (count := np.prod([float(len(values)) for values in lists])) > 10**4:
+    if (count := np.prod([float(len(values)) for values in lists])) > _MOST_CHOICES:
         raise InputError(
             f"`choices` has {count:,.0f} combinations, each solved at every node. Make some continuous controls."
         )

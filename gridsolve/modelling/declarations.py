@@ -1,14 +1,18 @@
 """Checks on the numbers with which a model declares its states and shocks."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, whole_number
 from gridsolve.modelling.layout import Layout
+
+Pair = Sequence[ArrayLike] | Floats
+"""Two numbers or two vectors, such as (lower, upper)."""
 
 
 class Declaration:
@@ -17,7 +21,7 @@ class Declaration:
     _example: ClassVar[str]
     _layout: Layout
 
-    def __new__(cls, *unnamed: Any, **named: Any) -> Self:
+    def __new__(cls, *unnamed: object, **named: object) -> Self:
         if unnamed:
             raise InputError(f"gs.{cls.__name__} takes each argument by name, as in {cls._example}.")
         if isinstance(named.get("size"), tuple | list | np.ndarray):
@@ -28,7 +32,11 @@ class Declaration:
         return f"gs.{type(self).__name__}({', '.join(f'{name}=...' for name in self._layout.names)})"
 
 
-def numbers(values: Any, what: str) -> Floats:
+First = TypeVar("First")
+Second = TypeVar("Second")
+
+
+def numbers(values: object, what: str) -> Floats:
     try:
         array = np.array(values, float)
     except (TypeError, ValueError):
@@ -46,7 +54,7 @@ def copies(size: int | None) -> int:
     return math.prod(_shape(size))
 
 
-def pairs(variables: Mapping[str, Any], size: int | None, form: str, example: str) -> tuple[Layout, Floats, Floats]:
+def pairs(variables: Mapping[str, object], size: int | None, form: str, example: str) -> tuple[Layout, Floats, Floats]:
     """Variables that are each given as a pair of numbers or vectors, such as (lower, upper)."""
     shapes, firsts, seconds = {}, [np.empty(0)], [np.empty(0)]
     for name, pair in variables.items():
@@ -66,7 +74,7 @@ def pairs(variables: Mapping[str, Any], size: int | None, form: str, example: st
     return Layout.of(shapes), np.concatenate(firsts), np.concatenate(seconds)
 
 
-def outcomes(variables: Mapping[str, Any], size: int | None, example: str) -> tuple[Layout, Floats]:
+def outcomes(variables: Mapping[str, object], size: int | None, example: str) -> tuple[Layout, Floats]:
     """Variables that take their listed values together: the layout, and one row of values per outcome."""
     arrays = {name: numbers(values, f"The values of `{name}`") for name, values in variables.items()}
     lengths = {len(array) if array.ndim else 0 for array in arrays.values()}
@@ -78,9 +86,9 @@ def outcomes(variables: Mapping[str, Any], size: int | None, example: str) -> tu
     return Layout.of(shapes), np.column_stack(list(arrays.values()))
 
 
-def parts(declared: Any, kinds: tuple[type, ...], source: str) -> list[Any]:
+def parts(declared: object, kinds: tuple[type[First], type[Second]], source: str) -> list[First | Second]:
     """What the model's method `source` returned: nothing, one declaration, or several."""
-    found = [] if declared is None else list(declared) if isinstance(declared, tuple | list) else [declared]
+    found: list = [] if declared is None else list(declared) if isinstance(declared, tuple | list) else [declared]
     for part in found:
         if not isinstance(part, kinds):
             expected = " or ".join(f"gs.{kind.__name__}(...)" for kind in kinds)

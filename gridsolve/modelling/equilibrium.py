@@ -1,17 +1,18 @@
 """The equilibrium kind of model: equations in today's controls and in expectations of tomorrow's."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gridsolve.arrays import Json, Number
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import bounds
 from gridsolve.modelling.layout import RESERVED, Layout, UnknownVariable, Variables, require_distinct
-from gridsolve.modelling.model import Model
-from gridsolve.modelling.shocks import Shocks
-from gridsolve.modelling.signature import Argument, parameter_count
-from gridsolve.modelling.states import StateSpace, markov_cases
+from gridsolve.modelling.model import Approximation, Model
+from gridsolve.modelling.shocks import Declared, Shocks
+from gridsolve.modelling.signature import Argument, Bounds, Named, Residuals, may_take_more, parameter_count
+from gridsolve.modelling.states import States, StateSpace, markov_cases
 from gridsolve.modelling.steady_state import steady_state
 from gridsolve.modelling.tracer import Tracer
 from gridsolve.modelling.unused import check_methods
@@ -31,7 +32,7 @@ class Equilibrium(Model):
     controls. `shock` has next period's shocks, and next period's values of the Markov states.
     """
 
-    approximation: str = "sparse"
+    approximation: Approximation = "sparse"
 
     horizon: int | None = None
     """The number of periods, or None for no end."""
@@ -44,55 +45,56 @@ class Equilibrium(Model):
 
     _kind: ClassVar[str] = "equilibrium"
 
-    def states(self) -> Any:
+    def states(self) -> States:
         """A gs.Box, or a tuple of gs.Box and gs.Markov."""
         raise NotImplementedError
 
-    def shocks(self) -> Any:
+    def shocks(self) -> Declared:
         """A gs.Normal, a gs.Discrete, or a tuple of independent ones."""
 
-    def controls(self, s: Any) -> Mapping[str, Any]:
+    def controls(self, s: Variables) -> Bounds:
         """The (lower, upper) bounds of each unknown, with None for no bound. Its bounds or guess give its length."""
         raise NotImplementedError
 
-    def guess(self, s: Any) -> Mapping[str, Any]:
+    def guess(self, s: Variables) -> Named:
         """The first policy: any of the controls, and each of the `outputs` that `expectations` reads."""
         return {}
 
-    def terminal(self, s: Any) -> Mapping[str, Any]:
+    def terminal(self, s: Variables) -> Named:
         """With a horizon, the policy after the last period: all of it that `expectations` reads."""
         return {}
 
-    def transition(self, s: Any, u: Any, shock: Any) -> Mapping[str, Any]:
+    def transition(self, s: Variables, u: Variables, shock: Variables) -> Named:
         """Next period's continuous states, by name."""
         raise NotImplementedError
 
-    def expectations(self, s: Any, u: Any, s_next: Any, u_next: Any) -> Mapping[str, Any]:
+    @may_take_more
+    def expectations(self, s: Variables, u: Variables, s_next: Variables, u_next: Variables) -> Named:
         """What expectations are taken of, by name. The method may take `shock` as a last argument."""
         raise NotImplementedError
 
-    def equations(self, s: Any, u: Any, E: Any) -> Mapping[str, Any]:
+    def equations(self, s: Variables, u: Variables, E: Variables) -> Residuals:
         """For each control, by its name, what must be 0.
 
         Where the control is at its lower bound this may be above 0, and at its upper bound below 0.
         """
         raise NotImplementedError
 
-    def outputs(self, s: Any, u: Any, E: Any) -> Mapping[str, Any]:
+    def outputs(self, s: Variables, u: Variables, E: Variables) -> Named:
         """Explicit formulas, which are stored with the policy but are not solved for."""
         return {}
 
-    def errors(self, s: Any, u: Any, E: Any) -> Any:
+    def errors(self, s: Variables, u: Variables, E: Variables) -> Residuals | None:
         """The errors that a check reports the largest of. By default, the residuals of the equations."""
 
     def measured_on(self) -> str:
         """Where a check's headline errors are measured: along a simulated "path", or on "uniform" points."""
         return "path"
 
-    def indicator(self, surplus: Any) -> Any:
+    def indicator(self, surplus: Variables) -> Number | None:
         """What is compared with `threshold`, from a point's surpluses by name. By default, the largest in size."""
 
-    def steady_state(self, **start: Any) -> Variables:
+    def steady_state(self, **start: ArrayLike) -> Variables:
         """The deterministic steady state, by name, with each shock at its mean.
 
         `start` has a first guess of each continuous state, each control, and each output that `expectations`
@@ -108,7 +110,7 @@ class Equilibrium(Model):
                 f"`damping` is the share of the old policy that is kept: from 0 to below 1, not {self.damping}."
             )
 
-    def _trace(self, tracer: Tracer) -> dict[str, Any]:
+    def _trace(self, tracer: Tracer) -> Json:
         check_methods(self, _REQUIRED, _OPTIONAL, _FOREIGN)
         if self.horizon is not None and not tracer.defines("terminal"):
             raise InputError(f"With a `horizon`, {type(self).__name__} needs a method `terminal`: the policy after it.")
@@ -139,7 +141,7 @@ class _EquilibriumTracer:
             tracer.block("t", [0], np.arange(model.horizon, dtype=float)[None])
         self.graphs: dict[str, Graph] = {}
 
-    def model_data(self) -> dict[str, Any]:
+    def model_data(self) -> Json:
         controls, guessed = self._controls()
         u = {"u": controls}
         moved = self.tracer.outputs("transition", "named", self.s, u, self.shock)
@@ -156,7 +158,7 @@ class _EquilibriumTracer:
             self.tracer.block("surplus", np.ones(policy.size))
             self.graphs["indicator"] = Graph.of(**self.tracer.outputs("indicator", "number", {"surplus": policy}))
         if self.model.horizon is not None:
-            self._terminal(controls + guessed)
+            self._terminal(controls + guessed, self.model.horizon)
         self.tracer.note_unread({"e": self.shocks.layout}, self.graphs.values())
         if (measured_on := self.model.measured_on()) not in ("path", "uniform"):
             raise InputError(f'`measured_on` must return "path" or "uniform", not {measured_on!r}.')
@@ -245,8 +247,8 @@ class _EquilibriumTracer:
         self.graphs["outputs"] = Graph.of(outputs=outputs.join(found, "outputs"))
         return outputs
 
-    def _terminal(self, readable: Layout) -> None:
-        self.tracer.block("t", [self.model.horizon], np.array([[self.model.horizon]], float))
+    def _terminal(self, readable: Layout, horizon: int) -> None:
+        self.tracer.block("t", [horizon], np.array([[horizon]], float))
         given = self.tracer.outputs("terminal", "named", self.s)
         terms = self.graphs["expectations"](**self.tracer.symbols)["terms"]
         for name, symbols in readable.split(self.tracer.symbols["u_next"]).items():

@@ -29,37 +29,37 @@ def note_call(model: object, settings: Iterable[str], caller: FrameType) -> None
     """Records the settings that a call passes to a new model, and for each whether the user named it."""
     copied = caller.f_locals.get(_COPIED, ()) if caller.f_code is _REPLACE else ()
     passed = {name: name not in copied for name in settings if name in NUMERICAL_SETTINGS}
-    vars(model)["_named"] = passed | vars(model).get("_named", {})
+    vars(model)["_named_settings"] = passed | vars(model).get("_named_settings", {})
 
 
 def note_read(model: object, name: str, reader: FrameType) -> None:
     """Records that the code in `reader` has read the numerical setting `name`."""
     if reader.f_code is _REPLACE:
         # It passes every setting to the copy. Its frame carries the list of those that nobody named to `note_call`.
-        if not vars(model).get("_named", {}).get(name):
+        if not vars(model).get("_named_settings", {}).get(name):
             reader.f_locals[_COPIED] = (*reader.f_locals.get(_COPIED, ()), name)
-    elif name not in parameters(model) and _defines_the_model(reader):
-        vars(model)["_parameters"] = parameters(model) | {name}
+    elif not is_ours(reader) and name not in read_settings(model) and _defines_the_model(reader):
+        vars(model)["_read_settings"] = read_settings(model) | {name}
 
 
 def _defines_the_model(reader: FrameType) -> bool:
     """Whether this is the user's code, run to make or to trace a model. A script that prints a setting is not."""
-    if is_ours(reader) or reader.f_globals.get("__name__") == "dataclasses" or reader.f_code.co_name == "__repr__":
+    if reader.f_globals.get("__name__") == "dataclasses" or reader.f_code.co_name == "__repr__":
         return False
     callers = (frame.f_code for frame, _ in traceback.walk_stack(reader))
     return any(code.co_name in ("__post_init__", "_trace") or code is _CACHED_PROPERTY for code in callers)
 
 
-def parameters(model: object) -> frozenset[str]:
+def read_settings(model: object) -> frozenset[str]:
     """The numerical settings that the model's own methods have read."""
-    return vars(model).get("_parameters", frozenset())
+    return vars(model).get("_read_settings", frozenset())
 
 
 def given(model: object, settings: Iterable[str]) -> list[str]:
     """Those of a traced model's `settings` that are numerical and given, in alphabetical order."""
-    named = vars(model).get("_named", {})
+    named = vars(model).get("_named_settings", {})
     return [
         name
-        for name in sorted(NUMERICAL_SETTINGS.intersection(settings) - parameters(model))
+        for name in sorted(NUMERICAL_SETTINGS.intersection(settings) - read_settings(model))
         if named.get(name) or is_users(owner_of(type(model), name))
     ]

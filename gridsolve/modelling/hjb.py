@@ -8,8 +8,8 @@ import numpy as np
 from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling import bounds
 from gridsolve.modelling.layout import RESERVED, Layout, require_distinct
-from gridsolve.modelling.model import Model, no_effect
-from gridsolve.modelling.signature import parameter_count
+from gridsolve.modelling.model import Approximation, Model, no_effect
+from gridsolve.modelling.signature import may_take_more, parameter_count
 from gridsolve.modelling.states import StateSpace, markov_cases
 from gridsolve.modelling.tracer import Tracer
 from gridsolve.modelling.unused import check_methods
@@ -34,7 +34,7 @@ class HJB(Model):
     continuous states, and the last over the jumps of the Markov states.
     """
 
-    approximation: str = "sparse"
+    approximation: Approximation = "sparse"
     """Either "sparse" or "full", the tensor grid, on which the scheme is monotone."""
 
     level: int = 6
@@ -84,6 +84,7 @@ class HJB(Model):
         """For the states that diffuse, the factor of dW. Each has a Brownian motion of its own."""
         return {}
 
+    @may_take_more
     def policy(self, s: Any, dv: Any) -> Mapping[str, Any]:
         """The first-order conditions: the best controls, given the value's derivative `dv.x` by each state x.
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from gridsolve.errors import InputError, did_you_mean
+from gridsolve.symbolic.expression import Value
+from gridsolve.symbolic.traced import Operand
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,9 @@ class Layout:
 
     def __post_init__(self) -> None:
         for names in (self.names, self.columns):
-            if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-                raise InputError(f"Two variables are both called `{twice[0]}`. Rename one of them.")
+            if len(set(names)) < len(names):
+                twice = next(name for name in names if names.count(name) > 1)
+                raise InputError(f"Two variables are both called `{twice}`. Rename one of them.")
 
     @staticmethod
     def of(shapes: Mapping[str, tuple[int, ...]]) -> "Layout":
@@ -59,15 +62,16 @@ class Layout:
             start += 1 if length is None else length
         return places
 
-    def split(self, block: Any) -> dict[str, Any]:
+    def split(self, block: np.ndarray) -> dict[str, Any]:
+        """Each variable's part of the block: an entry for a scalar, and a slice for a vector."""
         return {name: block[place] for name, place in self.places.items()}
 
-    def join(self, values: Mapping[str, Any], source: str, missing: Iterable[Any] | None = None) -> list[Any]:
+    def join(self, values: Mapping[str, Operand], source: str, missing: Iterable[Value] | None = None) -> list[Value]:
         """The flat block of what the model's method `source` returned. Names left out are taken from `missing`."""
         for name in values:
             if name not in self.places:
                 raise InputError(f"`{source}` returns `{name}`, which is unknown. {did_you_mean(name, self.names)}")
-        block = [None] * self.size if missing is None else list(missing)
+        block = [0.0] * self.size if missing is None else list(missing)
         for name, length in self.variables:
             if name not in values:
                 if missing is None:
@@ -85,11 +89,11 @@ class Layout:
     def describe(self, block: Iterable[float]) -> str:
         return ", ".join(f"{column}={value:.6g}" for column, value in zip(self.columns, block, strict=True))
 
-    def to_json(self) -> list[list[Any]]:
+    def to_json(self) -> list[list[object]]:
         return [list(variable) for variable in self.variables]
 
     @staticmethod
-    def from_json(stored: Iterable[Any]) -> "Layout":
+    def from_json(stored: Iterable[tuple[str, int | None]]) -> "Layout":
         return Layout(tuple((name, length) for name, length in stored))
 
 
@@ -109,9 +113,12 @@ class UnknownVariable(InputError, AttributeError):
 
 
 class Variables:
-    """What a model's method gets as `s`, `u` or `shock`: variables by name."""
+    """What a model's method gets as `s`, `u` or `shock`: variables by name, as in `s.k` or `s["k"]`.
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    Each is a number or a vector, as the model declared it, which a type checker cannot know.
+    """
+
+    def __init__(self, values: Mapping[str, object]) -> None:
         self.__dict__.update(values)
 
     def __getattr__(self, name: str) -> Any:

@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gridsolve.arrays import Floats, Integers
+from gridsolve.arrays import Floats, Integers, Json
 from gridsolve.errors import InputError
 from gridsolve.modelling import declarations
+
+
+class _SparseMatrix(Protocol):
+    def toarray(self) -> Floats: ...
+
+
+Matrix = ArrayLike | _SparseMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +38,12 @@ class Chain:
         matrix = np.ones((len(self), len(self))) if self.matrix is None else self.matrix
         return [(np.flatnonzero(row), row[row != 0]) for row in matrix]
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         rows = None if self.matrix is None else [[to.tolist(), entries.tolist()] for to, entries in self.rows]
         return {"values": self.values.tolist(), "rows": rows, "continuous": self.continuous}
 
     @staticmethod
-    def from_json(stored: dict[str, Any]) -> "Chain":
+    def from_json(stored: Json) -> "Chain":
         values, matrix = np.array(stored["values"], float), None
         if stored["rows"] is not None:
             matrix = np.zeros((len(values), len(values)))
@@ -54,7 +62,14 @@ class Markov(declarations.Declaration):
 
     _example = "gs.Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])"
 
-    def __init__(self, *, transition: Any = None, rates: Any = None, size: int | None = None, **values: Any) -> None:
+    def __init__(
+        self,
+        *,
+        transition: Matrix | None = None,
+        rates: Matrix | None = None,
+        size: int | None = None,
+        **values: ArrayLike,
+    ) -> None:
         self._layout, table = declarations.outcomes(values, size, self._example)
         name = self._layout.names[0]
         if len(np.unique(table, axis=0)) < len(table):
@@ -71,7 +86,7 @@ class Markov(declarations.Declaration):
         self._chains = (Chain(table, matrix, rates is not None),) * declarations.copies(size)
 
 
-def _square(given: Any, states: int, what: str) -> Floats:
+def _square(given: Matrix, states: int, what: str) -> Floats:
     matrix = declarations.numbers(given.toarray() if hasattr(given, "toarray") else given, what)
     if matrix.shape != (states, states):
         raise InputError(f"{what} must be {states} by {states}, a row and a column for each value, not {matrix.shape}.")

@@ -1,16 +1,17 @@
 """The names that a model's code mentions, read from its bytecode."""
 
 import contextlib
+import functools
 import inspect
 import sys
 from collections.abc import Iterable
-from typing import Any
+from types import CodeType, FunctionType
 
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.user_code import LIBRARIES
 
 
-def mentioned(members: Iterable[Any]) -> set[str]:
+def mentioned(members: Iterable[object]) -> set[str]:
     """The attributes and globals that these methods name, themselves or in the user's functions that they call."""
     names: set[str] = set()
     seen: set[int] = set()
@@ -31,7 +32,7 @@ def mentioned(members: Iterable[Any]) -> set[str]:
     return names
 
 
-def _reached(function: Any) -> list[Any]:
+def _reached(function: FunctionType) -> list[object]:
     """What a function names among its globals, in the modules there, and in the scopes around it."""
     names = _names(function.__code__)
     reached = [function.__globals__.get(name) for name in names]
@@ -42,7 +43,7 @@ def _reached(function: Any) -> list[Any]:
     return reached
 
 
-def _is_helper(value: Any, caller: str) -> bool:
+def _is_helper(value: object, caller: str) -> bool:
     """Whether this is a function or class of the user's, and not of a library."""
     if not callable(value) or (inspect.isclass(value) and issubclass(value, Model)):
         return False
@@ -51,5 +52,6 @@ def _is_helper(value: Any, caller: str) -> bool:
     return module == caller or not (module.startswith("gridsolve.") or file.startswith(LIBRARIES))
 
 
-def _names(code: Any) -> set[str]:
-    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if inspect.iscode(inner)))
+@functools.lru_cache(maxsize=4096)
+def _names(code: CodeType) -> frozenset[str]:
+    return frozenset(code.co_names).union(*(_names(inner) for inner in code.co_consts if inspect.iscode(inner)))

@@ -7,28 +7,30 @@ import math
 import sys
 import traceback
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import numpy as np
 
+from gridsolve.arrays import Json
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import given
-from gridsolve.modelling.settings import converted, default_of, is_users
+from gridsolve.modelling.settings import converted, default_of, differs, is_users
 
-if TYPE_CHECKING:
-    from gridsolve.modelling.tracer import Tracer
+Approximation = Literal["chebyshev", "sparse", "spline", "smolyak", "full"]
 
 _PLAIN = (Real, str, tuple, list, dict, np.ndarray, type(None))
 
 
-@dataclass_transform(frozen_default=True, kw_only_default=True)
-@dataclasses.dataclass(frozen=True, kw_only=True, init=False, eq=False)
+_as_dataclass = partial(dataclasses.dataclass, frozen=True, kw_only=True, init=False, eq=False)
+"""Type checkers do not see through this. They would refuse, in a call, each setting that has no annotation."""
+
+
 class Model:
     """The numerical settings of every model. A subclass adds its parameters, and may change these defaults."""
 
-    approximation: str = "chebyshev"
+    approximation: Approximation = "chebyshev"
     """One of "chebyshev", "sparse" and "spline"."""
 
     degree: int = 8
@@ -57,7 +59,11 @@ class Model:
     batch: int | None = None
     """The most nodes in one task. By default it follows from the work at a node."""
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
     _kind: ClassVar[str]
+    _trace: ClassVar[Callable[..., Json]]
+    """Given a Tracer, the model as data. Every kind gives "spaces", a list of state spaces, and "policy", a layout."""
+
     _approximations: ClassVar[dict[str, tuple[str, ...]]] = {
         "chebyshev": ("degree", "stretch"),
         "sparse": ("level", "threshold", "max_level", "basis"),
@@ -78,30 +84,37 @@ class Model:
             if name in inherited and not isinstance(default, dataclasses.Field | property | cached_property):
                 annotations.setdefault(name, inherited[name])
             elif isinstance(default, _PLAIN):
-                annotations.setdefault(name, Any)
+                annotations.setdefault(name, object)
             if name in annotations and type(default).__hash__ is None:  # a dataclass refuses a list as a default
                 setattr(cls, name, dataclasses.field(default_factory=_constant(default)))
         cls.__annotations__ = annotations
-        dataclasses.dataclass(cls, frozen=True, kw_only=True, init=False, eq=False)
+        _as_dataclass(cls)
         del cls.__setattr__, cls.__delattr__  # the base's serve, and a user's own @dataclass may add them again
         for name in computed_settings(cls):
             field = cls.__dataclass_fields__[name] = copy.copy(cls.__dataclass_fields__[name])
             field.init = False  # so that dataclasses.replace passes it over
 
-    if not TYPE_CHECKING:  # With these, a type checker would accept any argument and any attribute.
+    if TYPE_CHECKING:
+
+        def __init__(self, *, approximation: Approximation = ..., **settings: object) -> None: ...
+
+    else:  # With these, a type checker would accept any argument and any attribute.
 
         def __new__(cls, *_: object, **settings: object) -> Self:
             model = super().__new__(cls)
             given.note_call(model, settings, sys._getframe(1))
             return model
 
+        def __init__(self, **settings: object) -> None:
+            given.note_call(self, settings, sys._getframe(1))  # A subclass's own __init__ may have added some.
+            self.__initialise(settings)
+
         def __getattribute__(self, name: str) -> object:
             if name in given.NUMERICAL_SETTINGS:
                 given.note_read(self, name, sys._getframe(1))
             return object.__getattribute__(self, name)
 
-    def __init__(self, **settings: Any) -> None:
-        given.note_call(self, settings, sys._getframe(1))  # A subclass's own __init__ may have added some.
+    def __initialise(self, settings: dict[str, object]) -> None:
         fields = {field.name: field for field in dataclasses.fields(self)}
         for name in settings:
             if name not in fields:
@@ -126,7 +139,7 @@ class Model:
             raise InputError(f"{type(self).__name__} has no approximation {self.approximation!r}. {hint}")
         for name, why in self._idle().items():
             # A default of the user's own class may lie idle, since another setting could bring it into use.
-            if name in vars(self) and not np.array_equal(getattr(self, name), default_of(type(self), name)):
+            if name in vars(self) and differs(vars(self)[name], default_of(type(self), name)):
                 raise InputError(why)
         self._require_positive("degree", "level", "threshold", "max_level", "tolerance", "max_iterations", "batch")
         if self._refines() and self.max_level is not None and self.max_level < self.level:
@@ -148,10 +161,6 @@ class Model:
         for name in names:
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise InputError(f"The setting `{name}` must be above 0, not {value}.")
-
-    def _trace(self, tracer: "Tracer") -> dict[str, Any]:
-        """The model as data for JSON. Every kind gives "spaces", a list of state spaces, and "policy", a layout."""
-        raise InputError("A model must derive from gs.Bellman, gs.Equilibrium or gs.HJB.")
 
 
 def kind_of(cls: type[Model]) -> type[Model]:
@@ -180,7 +189,7 @@ class FrozenModel(InputError, dataclasses.FrozenInstanceError):
     """A model was assigned to."""
 
 
-def _set_attribute(model: Model, name: str, value: Any) -> None:
+def _set_attribute(model: Model, name: str, value: object) -> None:
     """Settings are frozen. A model's own methods may keep other attributes; from outside, one would go unrecorded."""
     kind = type(model).__name__
     if name in (field.name for field in dataclasses.fields(model)):
@@ -206,8 +215,9 @@ def _runs_a_method(model: Model) -> bool:
     return False
 
 
+_as_dataclass(Model)
 Model.__setattr__ = _set_attribute  # type: ignore[method-assign, assignment]
 
 
-def _constant(value: Any) -> Callable[[], Any]:
+def _constant(value: object) -> Callable[[], object]:
     return lambda: value

@@ -14,10 +14,10 @@ from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePath
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
+from gridsolve.arrays import Array
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 
@@ -27,7 +27,7 @@ _MOST_BYTES = 200 * 2**20
 
 @cache
 def _listen() -> None:
-    def hook(event: str, arguments: tuple[Any, ...]) -> None:
+    def hook(event: str, arguments: tuple[object, ...]) -> None:
         if event == "open" and (opened := _opened.get()) is not None and isinstance(arguments[0], str | PurePath):
             opened.add(os.path.abspath(arguments[0]))  # noqa: PTH100  # resolving would follow a link out of the folder
 
@@ -46,7 +46,7 @@ def files_read() -> Iterator[set[str]]:
         _opened.reset(token)
 
 
-def _folder(model: Any) -> Path:
+def _folder(model: object) -> Path:
     source = getattr(sys.modules.get(type(model).__module__), "__file__", None)
     return Path(source).absolute().parent if source else Path.cwd()
 
@@ -70,7 +70,7 @@ def _modules(folder: Path) -> list[ModuleType]:
     ]
 
 
-def pack(model: Any, opened: set[str]) -> dict[str, Any]:
+def pack(model: object, opened: set[str]) -> dict[str, Array]:
     """Arrays of bytes for the traced model. With a data file go its siblings of that type, as for a table by age."""
     import cloudpickle
 
@@ -91,7 +91,7 @@ def pack(model: Any, opened: set[str]) -> dict[str, Any]:
         )
 
     class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, value: Any) -> Any:
+        def persistent_id(self, value: object) -> tuple[str, bool] | None:
             """A path into the model's folder is to point into the worker's copy."""
             if (type(value) is str or isinstance(value, Path)) and str(value).startswith(str(folder)):
                 path = Path(value)
@@ -116,7 +116,7 @@ def pack(model: Any, opened: set[str]) -> dict[str, Any]:
     return {name: np.frombuffer(data, np.uint8) for name, data in {"pickle": stream.getvalue(), **contents}.items()}
 
 
-def unpack(model: Record) -> tuple[Any, Path | None]:
+def unpack(model: Record) -> tuple[object, Path | None]:
     """The user's object, and the folder in which to call it if it reads files."""
     folder = Path(tempfile.mkdtemp(prefix="gridsolve-model-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -127,7 +127,7 @@ def unpack(model: Record) -> tuple[Any, Path | None]:
     sys.path.append(str(folder))  # for an import inside a method
 
     class Unpickler(pickle.Unpickler):
-        def find_class(self, module: str, name: str) -> Any:
+        def find_class(self, module: str, name: str) -> object:
             """In the process that packed a class, cloudpickle would overwrite the user's own with this frozen copy.
 
             It knows the class by the last argument but one of these two functions.
@@ -137,7 +137,7 @@ def unpack(model: Record) -> tuple[Any, Path | None]:
                 return lambda *arguments: found(*arguments[:-2], None, arguments[-1])
             return found
 
-        def persistent_load(self, saved: Any) -> Any:
+        def persistent_load(self, saved: tuple[str, bool]) -> str | Path:
             return str(folder / saved[0]) if saved[1] else folder / saved[0]
 
     has_data = any(not name.endswith(".py") for name in files)

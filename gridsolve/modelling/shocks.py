@@ -1,20 +1,22 @@
 """Shocks that are drawn anew each period."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridsolve.approximation import quadrature
 from gridsolve.approximation.quadrature import Rule
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Json
 from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling import declarations
 from gridsolve.modelling.layout import Layout
 
 _RULES = ("gauss-hermite", "monomial", "monomial-5")
 _DEFAULT_POINTS = 5
+_MOST_POINTS_A_SHOCK = 200
 _MOST_POINTS = 10**7
 
 
@@ -26,7 +28,7 @@ class Discrete(declarations.Declaration):
 
     _example = "gs.Discrete(e=[-0.1, 0.1], probabilities=[0.5, 0.5])"
 
-    def __init__(self, *, probabilities: Any, size: int | None = None, **values: Any) -> None:
+    def __init__(self, *, probabilities: ArrayLike, size: int | None = None, **values: ArrayLike) -> None:
         self._layout, table = declarations.outcomes(values, size, self._example)
         what = f"The probabilities of `{self._layout.names[0]}`"
         chances = declarations.numbers(probabilities, what)
@@ -53,11 +55,11 @@ class Normal(declarations.Declaration):
     def __init__(
         self,
         *,
-        correlation: Any = 0.0,
+        correlation: ArrayLike = 0.0,
         points: int | None = None,
         rule: str | None = None,
         size: int | None = None,
-        **moments: Any,
+        **moments: declarations.Pair,
     ) -> None:
         self._layout, mean, deviation = declarations.pairs(moments, size, "(mean, standard deviation)", self._example)
         if not moments:
@@ -68,9 +70,10 @@ class Normal(declarations.Declaration):
         points, rule = _DEFAULT_POINTS if points is None else points, "gauss-hermite" if rule is None else rule
         if rule not in _RULES:
             raise InputError(f"There is no rule {rule!r}. {did_you_mean(str(rule), _RULES)}")
-        if (points := whole_number("points", points)) > 200:
+        if (points := whole_number("points", points)) > _MOST_POINTS_A_SHOCK:
             raise InputError(
-                f"{points} quadrature points for one shock are too many: 200 is the most, and 5 to 9 usual."
+                f"{points} quadrature points for one shock are too many: {_MOST_POINTS_A_SHOCK} is the most, "
+                "and 5 to 9 usual."
             )
         loadings = deviation[:, None] * _cholesky(correlation, len(mean))
         self._factors = [{"mean": mean.tolist(), "loadings": loadings.tolist(), "rule": rule, "points": points}]
@@ -78,7 +81,7 @@ class Normal(declarations.Declaration):
             self._factors[0]["open"] = True
 
 
-def _cholesky(correlation: Any, n: int) -> Floats:
+def _cholesky(correlation: ArrayLike, n: int) -> Floats:
     matrix = declarations.numbers(correlation, "`correlation`")
     if matrix.ndim == 0:
         matrix = np.where(np.eye(n, dtype=bool), 1.0, matrix)
@@ -93,15 +96,19 @@ def _cholesky(correlation: Any, n: int) -> Floats:
         ) from None
 
 
+Declared = Discrete | Normal | Sequence[Discrete | Normal] | None
+"""What a model's `shocks` returns."""
+
+
 @dataclass(frozen=True, eq=False)
 class Shocks:
     """All of a model's shocks, as independent factors that are each a table of values or a vector of normals."""
 
     layout: Layout
-    factors: list[dict[str, Any]]
+    factors: list[Json]
 
     @staticmethod
-    def declared(shocks: Any) -> "Shocks":
+    def declared(shocks: object) -> "Shocks":
         """The shocks that a model's `shocks` returned."""
         parts = declarations.parts(shocks, (Discrete, Normal), "shocks")
         found = Shocks(sum((part._layout for part in parts), Layout()), [f for part in parts for f in part._factors])
@@ -138,7 +145,7 @@ class Shocks:
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draws from the true distribution, as (columns, count)."""
-        columns = [np.empty((count, 0))]
+        columns: list[np.ndarray] = [np.empty((count, 0))]
         for factor in self.factors:
             if "values" in factor:
                 columns.append(rng.choice(factor["values"], count, p=factor["weights"]))
@@ -146,22 +153,22 @@ class Shocks:
                 columns.append(_scaled(factor, rng.standard_normal((count, len(factor["mean"])))))
         return np.hstack(columns).T
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         return {"layout": self.layout.to_json(), "factors": self.factors}
 
     @staticmethod
-    def from_json(stored: dict[str, Any]) -> "Shocks":
+    def from_json(stored: Json) -> "Shocks":
         return Shocks(Layout.from_json(stored["layout"]), stored["factors"])
 
 
-def _count(factor: dict[str, Any]) -> int:
+def _count(factor: Json) -> int:
     if "values" in factor:
         return len(factor["values"])
     n = len(factor["mean"])
     return {"gauss-hermite": factor["points"] ** n, "monomial": 2 * n, "monomial-5": 2 * n * n + 1}[factor["rule"]]
 
 
-def _rule(factor: dict[str, Any]) -> Rule:
+def _rule(factor: Json) -> Rule:
     if "values" in factor:
         return np.array(factor["values"]), np.array(factor["weights"])
     n = len(factor["mean"])
@@ -172,5 +179,5 @@ def _rule(factor: dict[str, Any]) -> Rule:
     return _scaled(factor, standard), weights
 
 
-def _scaled(factor: dict[str, Any], standard: Floats) -> Floats:
+def _scaled(factor: Json, standard: Floats) -> Floats:
     return np.array(factor["mean"]) + standard @ np.transpose(factor["loadings"])

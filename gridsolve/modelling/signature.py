@@ -1,17 +1,28 @@
 """How a model's method is called, and how what it returns is read. The same for expressions and for numbers."""
 
+import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from gridsolve.arrays import Json, Number
 from gridsolve.errors import InputError
 from gridsolve.modelling.layout import Layout, Variables
 from gridsolve.symbolic.expression import Expr
 from gridsolve.symbolic.operations import CONDITIONS
 from gridsolve.symbolic.traced import vector
+
+Named = Mapping[str, Number | Sequence[Number]]
+"""What most methods return: numbers and vectors by name."""
+
+Bounds = Mapping[str, Sequence[Number | Sequence[float] | None]]
+"""A (lower, upper) pair by name, with None for no bound."""
+
+Residuals = Named | Number | Sequence[Number]
+"""What `equations` and its fellows return, with names or without."""
 
 Argument = Mapping[str, Layout] | str
 """Variables by name, from these blocks; or the name of a block that is passed as one bare number."""
@@ -25,6 +36,10 @@ bounds:       a dict of (lower, upper), where None is no bound: the outputs "NAM
 equations:    as named, or unnamed. Each is to be 0, and `a == b` means a - b.
 inequalities: likewise. Each is to be 0 or more, and `a >= b` means a - b.
 """
+
+Returned = TypeVar("Returned")
+
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
 @dataclass(frozen=True)
@@ -41,13 +56,13 @@ class Signature:
             sizes |= {argument: 1} if isinstance(argument, str) else {b: layout.size for b, layout in argument.items()}
         return sizes
 
-    def call(self, method: Callable[..., Any], blocks: Mapping[str, Any]) -> Any:
+    def call(self, method: Callable[..., object], blocks: Mapping[str, np.ndarray]) -> object:
         arguments = []
         for argument in self.arguments:
             if isinstance(argument, str):
                 arguments.append(blocks[argument][0])
                 continue
-            values: dict[str, Any] = {}
+            values: dict[str, object] = {}
             for block, layout in argument.items():
                 # A copy, since a method may change a vector in place.
                 values |= {name: _entry(block, v) for name, v in layout.split(blocks[block].copy()).items()}
@@ -55,7 +70,7 @@ class Signature:
         with np.errstate(all="ignore"):
             return method(*arguments)
 
-    def outputs(self, returned: Any) -> dict[str, Any]:
+    def outputs(self, returned: object) -> dict[str, np.ndarray]:
         """Each output as an array with the shape that the method gave it."""
         if returned is None:
             raise InputError(f"`{self.name}` returns nothing. Is a `return` missing?")
@@ -77,14 +92,14 @@ class Signature:
             else {name: self._residual(name, returned[name], a) for name, a in arrays.items()}
         )
 
-    def _array(self, value: Any, what: str) -> Any:
+    def _array(self, value: Any, what: str) -> np.ndarray:
         try:
             flat = vector(value)
         except (TypeError, ValueError):
             raise InputError(f"`{self.name}` returns {value!r:.60} as {what}, which is not a number.") from None
         return flat if isinstance(value, list | tuple) else flat.reshape(np.shape(value))
 
-    def _bounds(self, name: str, pair: Any) -> dict[str, Any]:
+    def _bounds(self, name: str, pair: object) -> dict[str, np.ndarray]:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"`{self.name}` must give `{name}` as (lower, upper), with None for no bound.")
         ends = [
@@ -97,7 +112,7 @@ class Signature:
             raise InputError(f"The two bounds of `{name}` in `{self.name}` differ in length.") from None
         return {f"{name}.lower": lower, f"{name}.upper": upper}
 
-    def _residual(self, name: str, given: Any, array: Any) -> Any:
+    def _residual(self, name: str, given: object, array: np.ndarray) -> np.ndarray:
         wanted = ("equal",) if self.form == "equations" else ("less", "less_equal")
         entries = []
         for entry in array.ravel():
@@ -110,14 +125,14 @@ class Signature:
             entries.append(entry)
         return vector(entries).reshape(array.shape)
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         arguments = [
             a if isinstance(a, str) else [[b, layout.to_json()] for b, layout in a.items()] for a in self.arguments
         ]
         return {"name": self.name, "arguments": arguments, "form": self.form}
 
     @staticmethod
-    def from_json(stored: Mapping[str, Any]) -> "Signature":
+    def from_json(stored: Json) -> "Signature":
         arguments = [a if isinstance(a, str) else {b: Layout.from_json(v) for b, v in a} for a in stored["arguments"]]
         return Signature(stored["name"], tuple(arguments), stored["form"])
 
@@ -126,20 +141,37 @@ DISCRETE_BLOCKS = ("t", "z", "z_next", "choice")
 """The period, the Markov variables now and next period, and the discrete choices."""
 
 
-def _entry(block: str, value: Any) -> Any:
+def _entry(block: str, value: object) -> object:
     """A whole discrete number is an int, so that it can index a table."""
     if isinstance(value, float) and block in DISCRETE_BLOCKS and value.is_integer():
         return int(value)
     return np.float64(value) if isinstance(value, float) else value
 
 
-def _has_truth(value: Any) -> bool:
+def _has_truth(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_has_truth, value))
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
 
 
-def parameter_count(method: Callable[..., Any]) -> int:
+@functools.lru_cache(maxsize=1024)
+def _signature(function: Callable[..., object]) -> inspect.Signature:
+    return inspect.signature(function)
+
+
+def parameters(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
+    """As inspect.signature gives them. It takes longer than tracing a short method, so its answers are kept."""
+    if inspect.ismethod(function) and inspect.isfunction(function.__func__):
+        found = list(_signature(function.__func__).parameters.items())
+        return dict(found[1:] if found and found[0][1].kind in _POSITIONAL else found)
+    return (_signature if inspect.isfunction(function) else inspect.signature)(function).parameters
+
+
+def parameter_count(method: Callable[..., object]) -> int:
     """How many arguments a method asks for, where it may leave the last one out."""
-    parameters = inspect.signature(method).parameters.values()
-    return sum(p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters)
+    return sum(p.default is p.empty and p.kind in _POSITIONAL for p in parameters(method).values())
+
+
+def may_take_more(method: Callable[..., Returned]) -> Callable[..., Returned]:
+    """Tells a type checker that a model may give this method a further argument."""
+    return method

@@ -1,18 +1,21 @@
 """The state space: a box of continuous states, times a product of Markov chains."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from gridsolve.arrays import Booleans, Floats, Integers
+from gridsolve.arrays import Booleans, Floats, Integers, Json
 from gridsolve.errors import InputError
 from gridsolve.modelling import declarations
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.markov import Chain, Markov
+from gridsolve.symbolic.expression import Value
+from gridsolve.symbolic.traced import Operand
+
+Indices = int | np.integer | Integers
 
 ROUNDING = 1e-9
 """How far beyond a face of the box, as a share of its width, a point still counts as inside."""
@@ -26,12 +29,16 @@ class Box(declarations.Declaration):
 
     _example = "gs.Box(k=(0.05, 0.5))"
 
-    def __init__(self, *, size: int | None = None, **ranges: Any) -> None:
+    def __init__(self, *, size: int | None = None, **ranges: declarations.Pair) -> None:
         self._layout, self._lower, self._upper = declarations.pairs(ranges, size, "(lower, upper)", self._example)
         for column, lower, upper in zip(self._layout.columns, self._lower, self._upper, strict=True):
             if lower >= upper:
                 fix = "Swap them." if lower > upper else "Widen the range, or make it a setting."
                 raise InputError(f"The lower bound of `{column}`, {lower:g}, is not below its upper, {upper:g}. {fix}")
+
+
+States = Box | Markov | Sequence[Box | Markov]
+"""What a model's `states` returns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +52,7 @@ class StateSpace:
     chains: tuple[Chain, ...]
 
     @staticmethod
-    def declared(states: Any) -> "StateSpace":
+    def declared(states: object) -> "StateSpace":
         """The space of what a model's `states` returned."""
         parts = declarations.parts(states, (Box, Markov), "states")
         boxes = [part for part in parts if isinstance(part, Box)]
@@ -82,11 +89,11 @@ class StateSpace:
     def discrete_count(self) -> int:
         return math.prod(self.shape)
 
-    def digits(self, discrete: Any) -> tuple[Any, ...]:
+    def digits(self, discrete: Indices) -> tuple[Indices, ...]:
         """Each chain's own state."""
         return np.unravel_index(discrete, self.shape) if self.chains else ()
 
-    def values(self, discrete: Any) -> Floats:
+    def values(self, discrete: Indices) -> Floats:
         """The Markov variables: (columns,) for one discrete state, or (columns, n) for an array of them."""
         columns = [chain.values[digit].T for chain, digit in zip(self.chains, self.digits(discrete), strict=True)]
         return np.concatenate(columns) if columns else np.empty((0, *np.shape(discrete)))
@@ -137,7 +144,9 @@ class StateSpace:
         margin = ROUNDING * (self.upper - self.lower)
         return x < (self.lower - margin)[:, None], x > (self.upper + margin)[:, None]
 
-    def moved(self, returned: Mapping[str, Any], source: str, missing: Iterable[Any] | None = None) -> list[Any]:
+    def moved(
+        self, returned: Mapping[str, Operand], source: str, missing: Iterable[Value] | None = None
+    ) -> list[Value]:
         """The flat block of what the model's method `source` returned for the continuous states."""
         if markov := [name for name in returned if name in self.markov.names]:
             own = "rates" if self.chains[0].continuous else "probabilities"
@@ -147,7 +156,7 @@ class StateSpace:
     def describe(self, x: Floats, discrete: int) -> str:
         return self.layout.describe([*x, *self.values(discrete)])
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         return {
             "continuous": self.continuous.to_json(),
             "lower": self.lower.tolist(),
@@ -157,7 +166,7 @@ class StateSpace:
         }
 
     @staticmethod
-    def from_json(stored: dict[str, Any]) -> "StateSpace":
+    def from_json(stored: Json) -> "StateSpace":
         return StateSpace(
             Layout.from_json(stored["continuous"]),
             np.array(stored["lower"], float),
@@ -167,7 +176,7 @@ class StateSpace:
         )
 
 
-def markov_cases(spaces: list[StateSpace]) -> Any:
+def markov_cases(spaces: list[StateSpace]) -> list[Floats]:
     """For each Markov column, the values that it can take."""
     columns = [[column for chain in space.chains for column in chain.values.T] for space in spaces]
     return [np.concatenate(periods) for periods in zip(*columns, strict=True)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
 
@@ -13,61 +13,69 @@ from gridsolve.modelling.layout import Layout, UnknownVariable, Variables
 from gridsolve.modelling.shocks import Shocks
 from gridsolve.modelling.signature import Form, Signature, parameter_count
 
-if TYPE_CHECKING:
-    from gridsolve.modelling.equilibrium import Equilibrium
+Named = dict[str, Floats]
 
-Named = dict[str, Any]
+_TOLERANCE, _STEP_TOLERANCE = 1e-9, 1e-13
+_UNDEFINED = 1e100
+"""In place of a residual that is not finite, so that the search steps back."""
 
-_TOLERANCE = 1e-9
+
+class _Equilibrium(Protocol):
+    """Two of a model's methods. The others are called by name."""
+
+    def shocks(self) -> object: ...
+
+    @property
+    def expectations(self) -> Callable[..., object]: ...
 
 
-def steady_state(model: "Equilibrium", start: Mapping[str, Any]) -> Variables:
+def steady_state(model: _Equilibrium, start: Mapping[str, object]) -> Variables:
     """`states` is not called, since it may be the caller: the methods themselves tell which names they settle."""
     shocks = Shocks.declared(model.shocks())
     points, weights = shocks.rule()
-    gaps = partial(_gaps, model, shocks.layout.split(weights @ points))
+    residuals_of = partial(_residuals, model, shocks.layout.split(weights @ points))
     values = {name: declarations.numbers(value, f"The start of `{name}`")[()] for name, value in start.items()}
     try:
-        settled, outputs = gaps(values)
+        settled, outputs = residuals_of(values)
     except UnknownVariable as error:
         error.args = (f"{error} If it is a state, give `steady_state` a start for it.",)
         raise
     # Outputs join once the rest is near its root, since on the way they may not exist, as log c does not.
     for names in dict.fromkeys([tuple(name for name in settled if name not in outputs), tuple(settled)]):
         unknown = Layout.of({name: np.shape(values[name]) for name in names})
-        values, left = _root(lambda trial: gaps(trial)[0], values, unknown)
+        values, left = _root(lambda trial: residuals_of(trial)[0], values, unknown)
     if left.max() > _TOLERANCE:
-        size = "is not finite" if left.max() > 1e50 else f"is still off by {left.max():.3g}"
+        size = "is not finite" if left.max() > _UNDEFINED**0.5 else f"is still off by {left.max():.3g}"
         raise InputError(
             f"No steady state was found: the condition for `{unknown.columns[left.argmax()]}` {size}. "
             "Give `steady_state` a closer start, or check that the settings allow one."
         )
-    return Variables(gaps(values)[1] | values)
+    return Variables(residuals_of(values)[1] | values)
 
 
-def _root(gaps: Callable[[Named], Named], values: Named, unknown: Layout) -> tuple[Named, Floats]:
-    """The best values that were found, and the relative gap that is left for each unknown."""
+def _root(residuals_of: Callable[[Named], Named], values: Named, unknown: Layout) -> tuple[Named, Floats]:
+    """The best values that were found, and the relative residual that is left for each unknown."""
     from scipy.optimize import root
 
     def flat(named: Named) -> Floats:
         return np.concatenate([np.ravel(named[name]) for name in unknown.names])
 
     def residuals(trial: Floats) -> Floats:
-        found = flat(gaps(values | unknown.split(trial)))
-        return np.where(np.isfinite(found), found, 1e100)  # so that the search steps back
+        found = flat(residuals_of(values | unknown.split(trial)))
+        return np.where(np.isfinite(found), found, _UNDEFINED)
 
     for method in ("hybr", "lm"):
-        best = root(residuals, flat(values), method=method, tol=1e-13).x
+        best = root(residuals, flat(values), method=method, tol=_STEP_TOLERANCE).x
         if (left := np.abs(residuals(best)) / (1 + np.abs(best))).max() <= _TOLERANCE:
             break
     return values | unknown.split(best), left
 
 
-def _gaps(model: "Equilibrium", means: Named, values: Named) -> tuple[Named, Named]:
+def _residuals(model: _Equilibrium, means: Named, values: Named) -> tuple[Named, Named]:
     """For each name that the model settles, what is 0 in a steady state; and the outputs."""
     now, shock = Variables(values), Variables(values | means)
 
-    def call(name: str, form: Form, *arguments: Variables) -> dict[str, Any]:
+    def call(name: str, form: Form, *arguments: Variables) -> Named:
         with np.errstate(all="ignore"):
             returned = Signature(name, (), form).outputs(getattr(model, name)(*arguments))
         return {key: np.array(value, float)[()] for key, value in returned.items()}
@@ -84,7 +92,7 @@ def _gaps(model: "Equilibrium", means: Named, values: Named) -> tuple[Named, Nam
     )
     if residuals.keys() != set(controls):
         raise InputError(f"`steady_state` needs `equations` to return a dict by control: {', '.join(controls)}.")
-    gaps = {name: value - now[name] for name, value in call("transition", "named", now, now, shock).items()}
+    found = {name: value - now[name] for name, value in call("transition", "named", now, now, shock).items()}
     for name in controls:
-        gaps[name] = np.clip(residuals[name], now[name] - upper[name], now[name] - lower[name])
-    return gaps | {name: value - now[name] for name, value in outputs.items() if name in values}, outputs
+        found[name] = np.clip(residuals[name], now[name] - upper[name], now[name] - lower[name])
+    return found | {name: value - now[name] for name, value in outputs.items() if name in values}, outputs

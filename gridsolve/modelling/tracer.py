@@ -3,30 +3,36 @@
 import dataclasses
 import inspect
 import json
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Json
 from gridsolve.errors import GridsolveError, InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling import shipping, untraced
 from gridsolve.modelling.given import given
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.model import Model, kind_of
-from gridsolve.modelling.signature import Argument, Form, Signature
+from gridsolve.modelling.signature import Argument, Form, Signature, parameters
 from gridsolve.modelling.unused import defines, unused_notes
 from gridsolve.modelling.user_code import blamed, failing_line, running_line
-from gridsolve.symbolic.cases import merged
 from gridsolve.symbolic.expression import Untraceable, Watch, ancestry, call, watch
 from gridsolve.symbolic.graph import Graph
-from gridsolve.symbolic.traced import Misuse, symbols, vector
+from gridsolve.symbolic.merging import merged
+from gridsolve.symbolic.traced import Misuse, Traced, Values, symbols, vector
 
 _MOST_CASES = 1000
+"""How often one method may be traced again, for the values of the discrete variables that it branches on."""
+
+_AGREEMENT = 1e-8
+"""How close a method's result on numbers must be to its graph's."""
 
 
-def trace(model: Model, options: Mapping[str, Any]) -> Record:
+def trace(model: Model, options: Mapping[str, object]) -> Record:
     """The model as data: all that a master, a worker or a stored solution needs of it."""
     tracer = Tracer(model)
     with shipping.files_read() as files, blamed(type(model).__name__), np.errstate(all="ignore"):
@@ -40,10 +46,17 @@ def trace(model: Model, options: Mapping[str, Any]) -> Record:
     return Record(json.loads(json.dumps(meta)), shipping.pack(model, files) if tracer.untraced else {})
 
 
-def plain(setting: Any) -> Any:
+def plain(setting: object) -> object:
+    """A setting as JSON holds it."""
+    if type(setting) in (int, float, bool, str, type(None)):
+        return setting
     return json.loads(
         json.dumps(setting, skipkeys=True, default=lambda v: v.tolist() if hasattr(v, "tolist") else type(v).__name__)
     )
+
+
+def _agree(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT) or (math.isnan(a) and math.isnan(b))
 
 
 class Outputs(NamedTuple):
@@ -56,13 +69,13 @@ class Tracer:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.symbols: dict[str, Any] = {}
+        self.symbols: dict[str, Traced] = {}
         self.samples: dict[str, Floats] = {}
-        self.cases: dict[str, Floats] = {}
-        self.untraced: dict[str, Any] = {}
+        self.cases: dict[str, Floats | Sequence[Floats]] = {}
+        self.untraced: dict[str, Json] = {}
         self.notes: list[str] = []
 
-    def block(self, name: str, sample: Any, cases: Floats | None = None) -> Any:
+    def block(self, name: str, sample: ArrayLike, cases: Floats | Sequence[Floats] | None = None) -> Traced:
         """Declares a block, and returns its symbols.
 
         `sample` is a sound value of it, at which methods are tried on numbers. A discrete block also has its
@@ -85,17 +98,20 @@ class Tracer:
                 if np.size(entries) and not any((block, entry) in read for entry in np.ravel(entries)):
                     self.notes.append(f"Nothing in the model depends on `{name}`.")
 
-    def at_samples(self, values: Any) -> Floats:
+    def at_samples(self, values: Values) -> Floats:
         """Expressions of the declared blocks, as numbers."""
         functions = untraced.bind(self.untraced, self.model)
         return Graph.of(values=values).evaluate(functions, **self.samples)["values"][:, 0]
 
-    def outputs(self, name: str, form: Form, *arguments: Argument) -> dict[str, Any]:
+    def outputs(self, name: str, form: Form, *arguments: Argument) -> dict[str, np.ndarray]:
         """What the method returns, as expressions: a scalar or an array for each output."""
         signature = Signature(name, arguments, form)
         method = getattr(self.model, name)
+        if not self.defines(name) and name != "discount":  # The defaults are plain. This one reads a user's setting.
+            returned = signature.outputs(signature.call(method, self.symbols))
+            return {key: values[()] for key, values in returned.items()}
         try:
-            inspect.signature(method).bind(*arguments)
+            inspect.Signature(list(parameters(method).values())).bind(*arguments)
         except TypeError:
             default = next(vars(cls)[name] for cls in reversed(type(self.model).__mro__) if name in vars(cls))
             wanted = ", ".join(inspect.signature(default).parameters) if callable(default) else "self, ..."
@@ -147,7 +163,7 @@ class Tracer:
             raise InputError(f"`{signature.name}` must return the same names and lengths in every case.")
         return Outputs(merged(needed[0], {value: case.graph for value, case in traced.items()}), shapes)
 
-    def _on_numbers(self, signature: Signature) -> dict[str, Any]:
+    def _on_numbers(self, signature: Signature) -> dict[str, np.ndarray]:
         with blamed(f"`{signature.name}`"):
             return signature.outputs(signature.call(getattr(self.model, signature.name), self.samples))
 
@@ -158,8 +174,8 @@ class Tracer:
         except GridsolveError:  # such as `a >= b`, which has a residual only when traced
             return
         for key, values in graph.evaluate({}, **self.samples).items():
-            expected = np.array(np.ravel(direct.get(key, np.nan)), float)
-            if expected.size != len(values) or not np.allclose(values[:, 0], expected, 1e-8, 1e-8, equal_nan=True):
+            expected = np.array(direct.get(key, np.nan), float).ravel()
+            if expected.size != len(values) or not all(map(_agree, values[:, 0], expected)):
                 raise Untraceable("it treats variables and numbers differently")
 
     def _untraced(self, signature: Signature, refusal: Untraceable) -> Outputs:

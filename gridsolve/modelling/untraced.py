@@ -3,22 +3,23 @@
 import contextlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Json
 from gridsolve.formats.record import Record
 from gridsolve.modelling import shipping
 from gridsolve.modelling.signature import Signature
 from gridsolve.modelling.user_code import failing_line
 from gridsolve.symbolic.graph import Functions
 
+_MOST_REMEMBERED = 20_000
+
 
 class PythonFunction:
     """Calls a method node by node. An exception gives NaN, so that a solver steps back from a domain's edge."""
 
-    def __init__(self, stored: Mapping[str, Any], model: Any, folder: Path | None) -> None:
+    def __init__(self, stored: Json, model: object, folder: Path | None) -> None:
         self.signature = Signature.from_json(stored)
         self.method = getattr(model, self.signature.name)
         self.outputs, self.size, self.folder = stored["outputs"], stored["size"], folder
@@ -27,7 +28,7 @@ class PythonFunction:
         self.recent: dict[bytes, tuple[Floats, str]] = {}  # a node that is done is evaluated again with its neighbours
 
     def __call__(self, arguments: Floats) -> Floats:
-        if len(self.recent) > 20_000:
+        if len(self.recent) > _MOST_REMEMBERED:
             self.recent.clear()
         results = np.empty((self.size, arguments.shape[1]))
         with contextlib.chdir(self.folder) if self.folder else contextlib.nullcontext():
@@ -44,20 +45,19 @@ class PythonFunction:
             if self.signature.form == "number" and isinstance(returned, float):
                 return np.array([returned]), ""
             outputs = self.signature.outputs(returned)
-            return np.concatenate([np.asarray(outputs[key], float).ravel() for key in self.outputs]).reshape(
-                self.size
-            ), ""
+            flat = np.concatenate([np.asarray(outputs[key], float).ravel() for key in self.outputs])
+            return flat.reshape(self.size), ""
         except Exception as error:
             line = failing_line(error)
             return np.full(self.size, np.nan), f"{type(error).__name__}: {error}" + (f", in {line}" if line else "")
 
 
-def bind(untraced: Mapping[str, Any], model: Any, folder: Path | None = None) -> Functions:
+def bind(untraced: Mapping[str, Json], model: object, folder: Path | None = None) -> Functions:
     """The functions of a traced model's entry "untraced", from the user's own object."""
     return {name: PythonFunction(stored, model, folder) for name, stored in untraced.items()}
 
 
-def changed(untraced: Mapping[str, Any], functions: Functions) -> list[str]:
+def changed(untraced: Mapping[str, Json], functions: Functions) -> list[str]:
     """The methods that no longer give their "example": arguments and results, as text, since JSON has no NaN."""
     names = []
     for name, stored in untraced.items():

@@ -4,14 +4,12 @@ import dataclasses
 import inspect
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
-
-import numpy as np
 
 from gridsolve.errors import InputError, closest
 from gridsolve.modelling.mentions import mentioned
 from gridsolve.modelling.model import Model, kind_of, no_effect, no_setting
-from gridsolve.modelling.settings import default_of, is_users, owner_of
+from gridsolve.modelling.settings import default_of, differs, is_users, owner_of
+from gridsolve.modelling.signature import parameters
 
 _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "eval"}
 """With any of these, code may read a setting without naming it."""
@@ -35,8 +33,8 @@ def check_methods(
         name: member
         for cls in reversed(type(model).__mro__)
         for name, member in vars(cls).items()
-        if defines(model, name)
-        and not name.startswith("__")
+        if not name.startswith("__")
+        and is_users(cls)
         and callable(getattr(member, "func", getattr(member, "fget", member)))
     }
     known = (*required, *optional)
@@ -48,7 +46,7 @@ def check_methods(
         if name in required and name in missing:
             raise InputError(f"{title} needs a method `{name}`.")
         if not callable(getattr(model, name)):
-            arguments = ", ".join(inspect.signature(getattr(kind_of(type(model)), name)).parameters)
+            arguments = ", ".join(parameters(getattr(kind_of(type(model)), name)))
             raise InputError(f"`{name}` must be a method that returns its value: def {name}({arguments}).")
 
 
@@ -87,13 +85,13 @@ def _idle_notes(model: Model, kind: type[Model]) -> list[str]:
     return [
         why
         for name, why in idle.items()
-        if not np.array_equal(getattr(model, name), default_of(kind, name))
+        if differs(getattr(model, name), default_of(kind, name))
         and not owner_of(cls, name).__module__.startswith("gridsolve.models.")
     ]
 
 
-def _takes_state(member: Any) -> bool:
-    return inspect.isfunction(member) and list(inspect.signature(member).parameters)[1:2] == ["s"]
+def _takes_state(member: object) -> bool:
+    return inspect.isfunction(member) and list(parameters(member))[1:2] == ["s"]
 
 
 def _refuse_near_misses(model: Model, kind: type[Model], unread: list[str]) -> None:

@@ -2,12 +2,12 @@
 
 import dis
 import linecache
+import os
 import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import PurePath
 from types import FrameType
 
 from gridsolve.errors import GridsolveError, InputError
@@ -17,9 +17,8 @@ LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 
 def is_ours(frame: FrameType) -> bool:
     module = frame.f_globals.get("__name__", "")
-    return module.partition(".")[0] in ("gridsolve", "numpy", "contextlib") and not module.startswith(
-        "gridsolve.models."
-    )
+    is_built_in_model = module.startswith("gridsolve.models.")
+    return module.partition(".")[0] in ("gridsolve", "numpy", "contextlib") and not is_built_in_model
 
 
 def _line(frame: FrameType, number: int) -> str:
@@ -27,7 +26,7 @@ def _line(frame: FrameType, number: int) -> str:
     if file == "<dynamic-code>":  # what cloudpickle calls the code that it carried
         file = frame.f_globals.get("__file__", "the model")
     text = linecache.getline(file, number).strip()
-    return f"{PurePath(file).name}, line {number}" + (f": {text}" if text else "")
+    return f"{os.path.basename(file)}, line {number}" + (f": {text}" if text else "")  # noqa: PTH119  # PurePath is slow
 
 
 def running_line() -> str:

@@ -14,11 +14,11 @@ from gridsolve.running.request import Request
 
 MOST_CASES = 100_000
 
-Case = dict[str, Any]
+Case = dict[str, object]
 
 
 def read_cases(
-    request: Request, vary: Mapping[str, Iterable[Any]] | None, cases: Any, note: Callable[[str], None]
+    request: Request, vary: Mapping[str, Iterable[object]] | None, cases: object, note: Callable[[str], None]
 ) -> list[Case]:
     if (vary is None) == (cases is None):
         raise InputError('A sweep takes either `vary`, as in {"beta": [0.9, 0.95]}, or `cases`.')
@@ -40,7 +40,7 @@ def _refuse_too_many(count: int) -> None:
         raise InputError(f"The sweep has {count:,} cases, and the most is {MOST_CASES:,}. Take fewer, or split it.")
 
 
-def _combinations(vary: Mapping[str, Iterable[Any]]) -> list[Case]:
+def _combinations(vary: Mapping[str, Iterable[object]]) -> list[Case]:
     """The last setting changes fastest."""
     if not isinstance(vary, Mapping) or any(isinstance(v, str) or not isinstance(v, Iterable) for v in vary.values()):
         raise InputError('`vary` gives a list of values for each setting, as in {"beta": [0.9, 0.95]}.')
@@ -87,7 +87,7 @@ def _from_csv(path: str | os.PathLike[str], names: list[str], note: Callable[[st
         ]
 
 
-def _setting(file: CsvFile, cell: str, line: int, name: str) -> Any:
+def _setting(file: CsvFile, cell: str, line: int, name: str) -> object:
     if UNREADABLE in cell:
         raise InputError(f"{file.name}, line {line}: `{name}` is in an unknown encoding. Save the file as UTF-8.")
     number, value = file.number(cell, line, name), literal(cell)

@@ -1,10 +1,10 @@
 """A run.toml: a model, its settings, and the back end with its options."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
+from gridsolve.arrays import Json
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.formats.text import meant
 from gridsolve.formats.toml import read_toml
@@ -30,7 +30,7 @@ class RunFile:
             if not isinstance(value, KEYS[key][0]):
                 raise InputError(f"In {path}, `{key}` must be {KEYS[key][1]}.")
 
-    def standing(self, default: str = "local") -> dict[str, Any]:
+    def standing(self, default: str = "local") -> Json:
         """The back end with its options."""
         entries = self.entries
         pool = {key.strip().lower().replace("-", "_"): value for key, value in entries.get("pool", {}).items()}
@@ -38,7 +38,7 @@ class RunFile:
             pool["container"] = str(image.absolute())
         return placement.from_file(entries.get("backend", default).strip().lower(), entries.get("workers"), pool)
 
-    def settings(self, names: Collection[str]) -> dict[str, Any]:
+    def settings(self, names: Collection[str]) -> Json:
         """The table [settings], spelt as the model's `names` are."""
         settings = _respelt(self.entries.get("settings", {}), names, self.path)
         if misplaced := [key for key in settings if key in KEYS and key not in names]:
@@ -46,8 +46,8 @@ class RunFile:
         return settings
 
 
-def _respelt(table: Mapping[str, Any], names: Collection[str], path: Path) -> dict[str, Any]:
-    respelt: dict[str, Any] = {}
+def _respelt(table: Json, names: Collection[str], path: Path) -> Json:
+    respelt: Json = {}
     for key, value in table.items():
         if (name := meant(key, names) or key) in respelt:
             raise InputError(f"{path} gives `{name}` twice. Remove one.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gridsolve.arrays import Floats, Integers
+from gridsolve.arrays import Array, Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.formats.csv_input import CsvFile, open_csv
 from gridsolve.formats.tables import table_of
@@ -55,7 +55,7 @@ class Evaluation:
         require_states(self._solved.states, columns, "The table", [str(name) for name in found if not found[name]])
         return self._table(columns, lambda index: f"Row {index}")
 
-    def _table(self, columns: dict[str, Any], place: Place) -> pa.Table:
+    def _table(self, columns: dict[str, Array], place: Place) -> pa.Table:
         solved = self._solved
         points = points_of(solved, columns, place)
         outside = solved.outside(points)

@@ -1,9 +1,9 @@
 """Turns the states that a user gives, as arrays by name or as columns, into checked points."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, did_you_mean
@@ -14,7 +14,7 @@ Place = Callable[[int], str]
 """Tells the user where the point with this index came from."""
 
 
-def columns_of(layout: Layout, given: Mapping[str, Any]) -> tuple[dict[str, Floats], tuple[int, ...]]:
+def columns_of(layout: Layout, given: Mapping[str, ArrayLike]) -> tuple[dict[str, Floats], tuple[int, ...]]:
     """Flat columns of one length, and the shape that they were broadcast to. A vector's last axis is its entries."""
     lengths = dict(layout.variables)
     columns: dict[str, Floats] = {}
@@ -80,7 +80,7 @@ def points_of(solved: Solved, columns: Mapping[str, Floats], place: Place, termi
     return points
 
 
-def _first_refused(find: Callable[[Floats], Any], values: Floats) -> tuple[int, str]:
+def _first_refused(find: Callable[[Floats], object], values: Floats) -> tuple[int, str]:
     """By bisection, the first point that `find` refuses, and why."""
     good, bad, reason = 0, values.shape[1] + 1, ""
     while bad - good > 1:

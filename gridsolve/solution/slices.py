@@ -1,9 +1,10 @@
 """Values and policies along one state, with the other states held still."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, did_you_mean
@@ -15,6 +16,8 @@ POINTS = 101
 UNTRACED_POINTS = 21
 LINES = 5
 
+Item = TypeVar("Item")
+
 
 class Slices(NamedTuple):
     along: str
@@ -25,7 +28,7 @@ class Slices(NamedTuple):
     """By its label, each line's values of `along`, and of each column."""
 
 
-def spread(items: Sequence[Any], most: int) -> list[Any]:
+def spread(items: Sequence[Item], most: int) -> list[Item]:
     """Up to `most` of the items, evenly from the first to the last."""
     return [items[k] for k in np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int))]
 
@@ -37,7 +40,7 @@ def few_columns(layout: Layout, most: int) -> list[str]:
 
 
 def slices(
-    solved: Solved, wanted: Sequence[str], along: str | None, given: Mapping[str, Any], by_period: bool = False
+    solved: Solved, wanted: Sequence[str], along: str | None, given: Mapping[str, ArrayLike], by_period: bool = False
 ) -> Slices:
     """A line for some values of the first Markov state that is not given, or else for some periods."""
     columns, shape = columns_of(solved.states, given)

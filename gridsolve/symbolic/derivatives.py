@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -11,8 +11,14 @@ from gridsolve.symbolic.expression import Expr, Value, apply, call, dependants
 from gridsolve.symbolic.operations import CONDITIONS
 from gridsolve.symbolic.traced import Traced, vector, where
 
+_STEP, _LEAST_SIZE = 4e-6, 0.01
+"""A difference's step is _STEP (|x| + _LEAST_SIZE): near the cube root of the rounding error, as is best."""
+
+_KINK = 1e-4
+"""Slopes on the two sides that differ by this share are taken to have a kink between them."""
+
 # For each operation with result r, its partial derivative with respect to each argument.
-_PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
+_PARTIALS: dict[str, tuple[Callable[..., Value], ...]] = {
     "add": (lambda r, a, b: 1.0, lambda r, a, b: 1.0),
     "subtract": (lambda r, a, b: 1.0, lambda r, a, b: -1.0),
     "multiply": (lambda r, a, b: b, lambda r, a, b: a),
@@ -34,7 +40,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
 }
 
 # For each operation that picks one argument, when it picks the earlier of its last two.
-_PICKS: dict[str, Callable[..., Any]] = {
+_PICKS: dict[str, Callable[..., Value]] = {
     "where": lambda condition, a, b: condition,
     "maximum": lambda a, b: b <= a,
     "minimum": lambda a, b: a <= b,
@@ -73,28 +79,28 @@ class _Reverse:
     def gradient(self, value: Value) -> list[Value]:
         if not isinstance(value, Expr):
             return [0.0] * len(self.variables)
-        adjoints: dict[int, Any] = {value.serial: 1.0}
-        gated: set[int] = set()  # expressions on a branch that may not be taken, where they may be NaN
+        adjoints: dict[int, Value] = {value.serial: 1.0}
+        conditional: set[int] = set()  # expressions on a branch that may not be taken, where they may be NaN
         waiting = [(-value.serial, value)]
         while waiting:
             node = heapq.heappop(waiting)[1]
             if node.serial in self.ends or node.op in CONDITIONS or node.op == "floor":
                 continue
-            guarded = node.serial in gated or node.op == "gate"
-            for k, arg in enumerate(node.args[0].args if node.op == "item" else node.args):  # type: ignore[union-attr]
+            on_branch = node.serial in conditional or node.op == "gate"
+            for k, arg in enumerate(cast(Expr, node.args[0]).args if node.op == "item" else node.args):
                 if not isinstance(arg, Expr) or arg.serial not in self.active:
                     continue
-                share = self._share(node, k, adjoints[node.serial], guarded)
+                share = self._share(node, k, adjoints[node.serial], on_branch)
                 if type(share) is float and share == 0:
                     continue
                 if arg.serial not in adjoints:
                     heapq.heappush(waiting, (-arg.serial, arg))
                 adjoints[arg.serial] = adjoints.get(arg.serial, 0.0) + share
-                if guarded or node.op in _PICKS:
-                    gated.add(arg.serial)
+                if on_branch or node.op in _PICKS:
+                    conditional.add(arg.serial)
         return [adjoints.get(variable.serial, 0.0) for variable in self.variables]
 
-    def _share(self, node: Expr, k: int, adjoint: Any, guarded: bool) -> Any:
+    def _share(self, node: Expr, k: int, adjoint: Value, on_branch: bool) -> Value:
         """What `node` passes back to its argument number k."""
         if node.op in _PICKS:
             if node.op == "where" and k == 0:
@@ -106,34 +112,34 @@ class _Reverse:
         partial = self.partials[node.serial, k]
         if node.op == "gate" and k == 1:
             return apply("gate", partial, adjoint)
-        return apply("gate" if guarded and type(partial) is Expr else "multiply", adjoint, partial)
+        return apply("gate" if on_branch and type(partial) is Expr else "multiply", adjoint, partial)
 
     def _partial(self, node: Expr, k: int) -> Value:
         if node.op == "known":
             return node.data[k - 1] if k else 0.0
         if node.op != "item":
             return _PARTIALS[node.op][k](node, *node.args)
-        outcome: Any = node.args[0]
+        outcome = cast(Expr, node.args[0])
         if (outcome.serial, k) not in self.differences:
             self.differences[outcome.serial, k] = _differences(outcome, k)
         return self.differences[outcome.serial, k][node.data]
 
 
 def _differences(outcome: Expr, k: int) -> Traced:
-    """The slope of each result of a call by its argument k, with a step near the cube root of the rounding error."""
+    """The slope of each result of a call by its argument k, by central differences."""
     before, x, after = outcome.args[:k], outcome.args[k], outcome.args[k + 1 :]
     name, results = outcome.data
-    step = 4e-6 * (abs(x) + 0.01)
+    step = _STEP * (abs(x) + _LEAST_SIZE)
     here = vector([Expr("item", (outcome,), number) for number in range(results)])
 
-    def slopes(shift: Value) -> Any:
+    def slopes(shift: Value) -> np.ndarray:
         return (vector(call(name, (*before, x + shift, *after), results)) - here) / shift
 
     up, down = slopes(step), slopes(-step)
     # A difference across a kink belongs to neither side, and stalls a line search. There a second step tells which
     # side is smooth. Elsewhere that step is the first again, whose results the function remembers.
-    kinked = abs(up - down) > 1e-4 * (abs(up) + abs(down))
-    far = where(np.any(kinked), 2 * step, step)
+    kinked = abs(up - down) > _KINK * (abs(up) + abs(down))
+    far = apply("where", cast(Value, np.any(kinked)), 2 * step, step)
     bend_up, bend_down = up - slopes(far), down - slopes(-far)
     one_sided = where(abs(bend_up) < abs(bend_down), up + bend_up, down + bend_down)
     both = where(kinked & (abs(bend_up + bend_down) < math.inf), one_sided, (up + down) / 2)

@@ -1,14 +1,16 @@
 """Finds the operation that made a NaN, and the line of the model that it stands on."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from gridsolve.arrays import Floats
 from gridsolve.symbolic.graph import Functions, Graph
 
 
-def explain_nan(graph: Graph, blocks: Mapping[str, Any], functions: Functions | None = None) -> tuple[str, str] | None:
+def explain_nan(
+    graph: Graph, blocks: Mapping[str, object], functions: Functions | None = None
+) -> tuple[str, str] | None:
     """The first output that is not finite at one node, and a sentence with the cause. None if all are finite."""
     values = graph.values(functions or {}, blocks)
     bad = [not np.all(np.isfinite(value)) for value in values]
@@ -21,7 +23,7 @@ def explain_nan(graph: Graph, blocks: Mapping[str, Any], functions: Functions | 
     return None
 
 
-def _source(graph: Graph, values: list[Any], bad: list[bool], position: int) -> int:
+def _source(graph: Graph, values: list[Floats], bad: list[bool], position: int) -> int:
     """Follows bad values back, along the branches that were taken, to the instruction whose arguments were sound."""
     while True:
         op, args, _ = graph.instructions[position]
@@ -33,7 +35,7 @@ def _source(graph: Graph, values: list[Any], bad: list[bool], position: int) -> 
         position = earlier[0]
 
 
-def _cause(graph: Graph, values: list[Any], position: int, functions: Functions) -> str:
+def _cause(graph: Graph, values: list[Floats], position: int, functions: Functions) -> str:
     op, args, data = graph.instructions[position]
     operands = [float(np.ravel(values[arg])[0]) for arg in args]
     if op == "call":

@@ -1,16 +1,22 @@
 """A scalar that records what is done to it. Constants stay plain floats, and fold away."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
 from gridsolve.symbolic.operations import NUMERIC
 
 _serials = itertools.count()
+
+if TYPE_CHECKING:  # An expression may stand wherever a number does, so a type checker is told that it is one.
+    _Number = float
+else:
+    _Number = object
 
 
 class Untraceable(BaseException):
@@ -37,8 +43,8 @@ class Watch:
 watch: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 
-def _operator(op: str, swap: bool = False) -> Callable[["Expr", Any], Any]:
-    def method(self: "Expr", other: Any) -> Any:
+def _operator(op: str, swap: bool = False) -> Callable[["Expr", float], float]:
+    def method(self: "Expr", other: float) -> float:
         if type(other) is not Expr and type(other) is not float:
             if isinstance(other, np.ndarray | list | tuple):
                 return getattr(np, op)(other, self) if swap else getattr(np, op)(self, other)
@@ -55,7 +61,7 @@ def _refusal(reason: str) -> Callable[..., NoReturn]:
     return method
 
 
-class Expr:
+class Expr(_Number):
     """`op` applied to `args`. Beside the numeric operations there are five of structure:
 
     input: entry data[1] of the block named data[0].
@@ -63,6 +69,8 @@ class Expr:
     total: the sum of args[0] over a kernel's tables.
     call:  the outside function named data[0], which has data[1] results.
     item:  result `data` of a call.
+
+    Python's operators are defined here, and NumPy's functions in `traced`.
     """
 
     __slots__ = ("args", "data", "op", "origin", "serial")
@@ -73,48 +81,39 @@ class Expr:
         self.serial = next(_serials)
         self.origin = watching.locate() if (watching := watch.get()) else ""
 
-    __add__, __radd__ = _operator("add"), _operator("add", swap=True)
-    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", swap=True)
-    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", swap=True)
-    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", swap=True)
-    __pow__, __rpow__ = _operator("power"), _operator("power", swap=True)
-    __lt__, __gt__ = _operator("less"), _operator("less", swap=True)
-    __le__, __ge__ = _operator("less_equal"), _operator("less_equal", swap=True)
+    if not TYPE_CHECKING:
+        __add__, __radd__ = _operator("add"), _operator("add", swap=True)
+        __sub__, __rsub__ = _operator("subtract"), _operator("subtract", swap=True)
+        __mul__, __rmul__ = _operator("multiply"), _operator("multiply", swap=True)
+        __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", swap=True)
+        __pow__, __rpow__ = _operator("power"), _operator("power", swap=True)
+        __lt__, __gt__ = _operator("less"), _operator("less", swap=True)
+        __le__, __ge__ = _operator("less_equal"), _operator("less_equal", swap=True)
+        __eq__ = _operator("equal")
     __and__ = __rand__ = _operator("logical_and")
     __or__ = __ror__ = _operator("logical_or")
-    __eq__ = _operator("equal")
     __bool__ = _refusal(
         "it branches on a variable, by if, max or min; gs.where, gs.maximum and gs.minimum can be traced"
     )
     __float__ = _refusal("it needs a plain number, as the math module and SciPy do; NumPy's functions can be traced")
     __int__ = __index__ = __hash__ = _refusal("it looks a variable up; gs.interp and gs.where can be traced")
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> bool:
         return np.logical_not(self == other)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> "Value":
         return apply("negative", self)
 
-    def __pos__(self) -> "Expr":
+    def __pos__(self) -> "Value":
         return self
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> "Value":
         return apply("absolute", self)
 
-    def __invert__(self) -> Any:
+    def __invert__(self) -> "Value":
         return apply("logical_not", self)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        from gridsolve.symbolic.traced import dispatch_ufunc
-
-        return dispatch_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        from gridsolve.symbolic.traced import dispatch_function
-
-        return dispatch_function(function, args, options)
-
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Callable[..., "Value"]:
         """NumPy applies `np.log` to a plain array of objects by calling each one's `log`."""
         if name in NUMERIC:
             return lambda *others: apply(name, self, *others)
@@ -127,11 +126,12 @@ class Expr:
 
 
 Value = Expr | float
+"""An expression or a number."""
 
 
-def apply(op: str, *args: Any) -> Any:
+def apply(op: str, *args: Value) -> Value:
     """`op` of scalars: an expression if any of them is one, and otherwise the number."""
-    if not any(type(arg) is Expr for arg in args):
+    if Expr not in map(type, args):
         with np.errstate(all="ignore"):
             return float(NUMERIC[op](*args))
     args = tuple(arg if type(arg) is Expr else float(arg) for arg in args)
@@ -139,7 +139,7 @@ def apply(op: str, *args: Any) -> Any:
     return Expr(op, args) if simpler is None else simpler
 
 
-def _simplified(op: str, a: Any, b: Any = None, c: Any = None) -> Value | None:
+def _simplified(op: str, a: Value, b: Value = math.nan, c: Value = math.nan) -> Value | None:
     """Identities with 0 and 1, which is all that it takes to make derivatives and factorisations sparse."""
     left = a if type(a) is float else None
     right = b if type(b) is float else None
@@ -158,7 +158,7 @@ def _simplified(op: str, a: Any, b: Any = None, c: Any = None) -> Value | None:
     elif op == "power":
         return 1.0 if right == 0 else a if right == 1 else None
     elif op == "negative":
-        return a.args[0] if a.op == "negative" else None
+        return a.args[0] if type(a) is Expr and a.op == "negative" else None
     elif op == "where":
         if left is not None:
             return b if left else c

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridsolve.arrays import Floats
-from gridsolve.symbolic.expression import Expr, ancestry, apply
+from gridsolve.arrays import Floats, Json
+from gridsolve.symbolic.expression import Expr, Value, ancestry, apply
 from gridsolve.symbolic.operations import NUMERIC
-from gridsolve.symbolic.traced import Traced, vector
+from gridsolve.symbolic.traced import Traced, Values, vector
 
 Functions = Mapping[str, Callable[[Floats], Floats]]
 """The outside functions that a graph calls, by name. Each maps (arguments, nodes) to (results, nodes)."""
@@ -34,10 +34,10 @@ class Graph:
     """For each instruction, the line of the model that made it, or nothing."""
 
     @staticmethod
-    def of(**outputs: Any) -> "Graph":
+    def of(**outputs: Values) -> "Graph":
         """The graph of these expressions, with what they share computed once and what they do not use left out."""
         flat = {name: vector(values).tolist() for name, values in outputs.items()}
-        numbered: dict[tuple[Any, ...], int] = {}
+        numbered: dict[tuple[object, ...], int] = {}
         positions: dict[int, int] = {}
         instructions: list[Instruction] = []
         origins: list[str] = []
@@ -50,7 +50,7 @@ class Graph:
                 origins.append(origin)
             return numbered[key]
 
-        def position(value: Any) -> int:
+        def position(value: Value) -> int:
             return positions[value.serial] if type(value) is Expr else add(Instruction("constant", (), float(value)))
 
         for node in ancestry((value for values in flat.values() for value in values), computed_only=True):
@@ -77,10 +77,10 @@ class Graph:
         """The names of the outside functions that it needs."""
         return tuple(dict.fromkeys(data[0] for op, _, data in self.instructions if op == "call"))
 
-    def __call__(self, **blocks: Any) -> dict[str, Traced]:
+    def __call__(self, **blocks: Values) -> dict[str, Traced]:
         """The outputs as expressions of these blocks, which hold expressions or numbers. Spare blocks are ignored."""
         flat = {name: vector(blocks[name]).tolist() for name in self.inputs}
-        values: list[Any] = []
+        values: list[Value] = []
         for (op, args, data), origin in zip(self.instructions, self.origins, strict=True):
             operands = tuple(values[arg] for arg in args)
             if op in NUMERIC:
@@ -104,9 +104,9 @@ class Graph:
                 results[name][row] = values[position]
         return results
 
-    def values(self, functions: Functions, blocks: Mapping[str, Any]) -> list[Any]:
+    def values(self, functions: Functions, blocks: Mapping[str, Any]) -> list[Floats]:
         """The value of every instruction."""
-        values: list[Any] = []
+        values: list[Floats] = []
         with np.errstate(all="ignore"):
             for op, args, data in self.instructions:
                 operands = [values[arg] for arg in args]
@@ -120,7 +120,7 @@ class Graph:
                     values.append(operands[0][data] if op == "item" else NUMERIC[op](*operands))
         return values
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> Json:
         lines = list(dict.fromkeys(self.origins))
         number = {line: k for k, line in enumerate(lines)}
         rows = zip(self.instructions, self.origins, strict=True)
@@ -134,7 +134,7 @@ class Graph:
         }
 
     @staticmethod
-    def from_json(stored: Mapping[str, Any]) -> "Graph":
+    def from_json(stored: Json) -> "Graph":
         """The stored graph, checked so that nothing but numbers and known operations can reach a compiler."""
         instructions: list[Instruction] = []
         for op, args, data, _ in stored["instructions"]:
@@ -151,7 +151,7 @@ class Graph:
         return Graph(tuple(instructions), outputs, tuple(stored["lines"][row[3]] for row in stored["instructions"]))
 
 
-def _natural(number: Any, limit: float = np.inf) -> int:
+def _natural(number: object, limit: float = np.inf) -> int:
     if type(number) is not int or not 0 <= number < limit:
         raise ValueError(f"{number!r} is not a position in the graph")
     return number

@@ -1,13 +1,12 @@
 """What the form of an expression says about it, whatever the values of its variables."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from gridsolve.symbolic.expression import Expr, Value, ancestry, apply, dependants
-from gridsolve.symbolic.traced import vector
+from gridsolve.symbolic.traced import Values, vector
 
 
-def entries(values: Any, block: str) -> frozenset[int]:
+def entries(values: Values, block: str) -> frozenset[int]:
     """The entries of `block` that an expression, or an array of them, depends on."""
     return frozenset(node.data[1] for node in ancestry(vector(values)) if node.op == "input" and node.data[0] == block)
 
@@ -39,22 +38,22 @@ def separated(value: Value, variables: Iterable[Expr]) -> tuple[Value, Value] | 
     nodes = ancestry([value])
     moving = dependants([value], variables)
     other = dependants([value], [node for node in nodes if node.op == "input" and node.serial not in own])
-    parts: dict[int, Any] = {}
+    parts: dict[int, tuple[Value, Value]] = {}
 
-    def part(arg: Value) -> Any:
+    def part(arg: Value) -> tuple[Value, Value]:
         return parts[arg.serial] if type(arg) is Expr else (arg, 0.0)
 
     for node in nodes:
         if node.serial not in moving or node.serial not in other:
             parts[node.serial] = (0.0, node) if node.serial in moving else (node, 0.0)
-        elif any(part(arg) is None for arg in node.args):
-            parts[node.serial] = None
-        elif node.op in ("add", "subtract", "negative"):
-            parts[node.serial] = tuple(apply(node.op, *(part(arg)[k] for arg in node.args)) for k in (0, 1))
+            continue
+        if node.op in ("add", "subtract", "negative"):
+            a, b = (apply(node.op, *(part(arg)[k] for arg in node.args)) for k in (0, 1))
         elif node.op in ("multiply", "divide") and type(node.args[1]) is float:
-            parts[node.serial] = tuple(apply(node.op, piece, node.args[1]) for piece in part(node.args[0]))
+            a, b = (apply(node.op, piece, node.args[1]) for piece in part(node.args[0]))
         elif node.op == "multiply" and type(node.args[0]) is float:
-            parts[node.serial] = tuple(node.args[0] * piece for piece in part(node.args[1]))
+            a, b = (node.args[0] * piece for piece in part(node.args[1]))
         else:
-            parts[node.serial] = None
+            return None
+        parts[node.serial] = a, b
     return part(value)

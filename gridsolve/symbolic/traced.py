@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Number
 from gridsolve.symbolic.expression import Expr, Untraceable, Value, apply
 from gridsolve.symbolic.operations import NUMERIC
 
@@ -20,13 +20,7 @@ class Misuse(Exception):
 class Traced(np.ndarray):
     """An array whose entries are expressions or floats."""
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        return dispatch_ufunc(ufunc, method, inputs, options)
-
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        return dispatch_function(function, args, options)
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(self, array: np.ndarray, context: object = None, return_scalar: bool = False) -> Any:
         return _wrapped(array)
 
 
@@ -42,38 +36,35 @@ def symbols(block: str, size: int) -> Traced:
     return vector([Expr("input", (), (block, index)) for index in range(size)])
 
 
-def vector(values: Any) -> Traced:
+def vector(values: Values) -> Traced:
     """The scalars in `values`, which may be nested, as one flat array."""
-    scalars = _scalars(values)
-    flat = np.empty(len(scalars), object)
-    flat[:] = scalars
-    return flat.view(Traced)
+    return np.fromiter(_scalars(values), object).view(Traced)
 
 
-def _scalars(values: Any) -> list[Any]:
+def _scalars(values: Values) -> list[Value]:
     if type(values) is Expr:
         return [values]
     if isinstance(values, np.ndarray):
         values = values.ravel().tolist()
     if isinstance(values, list | tuple):
         return [scalar for value in values for scalar in _scalars(value)]
-    return [float(values)]
+    return [float(values)]  # type: ignore[arg-type]  # what is no number raises TypeError
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     if isinstance(value, list | tuple):
         return any(map(is_traced, value))
     return type(value) is Expr or (isinstance(value, np.ndarray) and value.dtype == object)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """`value` with NumPy's dispatch turned off, so that its loops over objects do the work."""
     if isinstance(value, list | tuple):
         return type(value)(map(_plain, value))
     return np.asarray(value, object) if isinstance(value, Expr | Traced) else value
 
 
-def _wrapped(value: Any) -> Any:
+def _wrapped(value: object) -> Any:
     if isinstance(value, list | tuple):
         return type(value)(map(_wrapped, value))
     if isinstance(value, np.ndarray) and value.dtype == object:
@@ -81,12 +72,12 @@ def _wrapped(value: Any) -> Any:
     return value
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
+def _logaddexp(a: Value, b: Value) -> Value:
     top = apply("where", a < b, b, a)
     return top + np.log(np.exp(a - top) + np.exp(b - top))
 
 
-_SCALAR: dict[str, Callable[..., Any]] = {
+_SCALAR: dict[str, Callable[..., Value]] = {
     **{op: functools.partial(apply, op) for op in NUMERIC},
     "float_power": functools.partial(apply, "power"),
     "fabs": abs,
@@ -118,7 +109,8 @@ _SCALAR: dict[str, Callable[..., Any]] = {
 }
 
 
-def dispatch_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _array_ufunc(_: object, ufunc: np.ufunc, method: str, *inputs: Operand, **options: Any) -> Operand:
+    """One of NumPy's universal functions, such as np.log, applied entry by entry to expressions."""
     name = ufunc.__name__
     if method == "__call__" and not options and name in _SCALAR and all(type(x) in (Expr, float) for x in inputs):
         return _SCALAR[name](*inputs)
@@ -138,13 +130,14 @@ def dispatch_ufunc(ufunc: np.ufunc, method: str, inputs: tuple[Any, ...], option
     return _wrapped(getattr(elementwise, method)(*(np.asarray(x, object) for x in inputs), **options))
 
 
-def dispatch_function(function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def _array_function(_: object, function: Callable, types: object, args: tuple, options: dict[str, object]) -> Operand:
+    """Any other function of NumPy's. Most work on arrays of objects as they are."""
     if function in _FUNCTIONS:
         return _FUNCTIONS[function](*args, **options)
     return _wrapped(function(*_plain(args), **{name: _plain(value) for name, value in options.items()}))
 
 
-def _elementwise(op: str, *args: Any) -> Any:
+def _elementwise(op: str, *args: Any) -> Number:
     if all(type(arg) in (Expr, float) for arg in args):
         return apply(op, *args)
     if not is_traced(args):
@@ -152,50 +145,62 @@ def _elementwise(op: str, *args: Any) -> Any:
     return _wrapped(np.frompyfunc(_SCALAR[op], len(args), 1)(*(np.asarray(arg, object) for arg in args)))
 
 
-def where(condition: Any, if_true: Any, if_false: Any) -> Any:
+@overload
+def where(condition: float, if_true: float, if_false: float) -> float: ...
+@overload
+def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Floats: ...
+def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Number:
     """`if_true` where the condition holds, and `if_false` elsewhere: the `if` that can be traced."""
     return _elementwise("where", condition, if_true, if_false)
 
 
-def maximum(a: Any, b: Any) -> Any:
+@overload
+def maximum(a: float, b: float) -> float: ...
+@overload
+def maximum(a: ArrayLike, b: ArrayLike) -> Floats: ...
+def maximum(a: ArrayLike, b: ArrayLike) -> Number:
     """The larger of two values, entry by entry."""
     return _elementwise("maximum", a, b)
 
 
-def minimum(a: Any, b: Any) -> Any:
+@overload
+def minimum(a: float, b: float) -> float: ...
+@overload
+def minimum(a: ArrayLike, b: ArrayLike) -> Floats: ...
+def minimum(a: ArrayLike, b: ArrayLike) -> Number:
     """The smaller of two values, entry by entry."""
     return _elementwise("minimum", a, b)
 
 
-def interp(x: Any, xp: ArrayLike, fp: Any) -> Any:
-    """The broken line through the points (xp, fp) at x, level beyond its ends: the look-up that can be traced."""
+def interp(x: ArrayLike, xp: ArrayLike, fp: Number | Sequence[float]) -> Number:
+    """The broken line through the points (xp, fp) at x, flat beyond its ends: the look-up that can be traced."""
     knots, heights = np.asarray(xp, float), vector(fp)
     if knots.ndim != 1 or not knots.size or knots.size != heights.size or np.any(np.diff(knots) <= 0):
         raise ValueError("interp needs increasing points `xp`, and as many values `fp`")
-    x = _wrapped(np.array(x)) if isinstance(x, list | tuple) else x
-    result = heights[0] + 0 * x
+    at = _wrapped(np.array(x) if isinstance(x, list | tuple) else x)
+    result = heights[0] + 0 * at
     for k in range(knots.size - 1):
         slope = (heights[k + 1] - heights[k]) / (knots[k + 1] - knots[k])
-        result = where(x < knots[k], result, heights[k] + slope * (x - knots[k]))
-    return where(x >= knots[-1], heights[-1], result)
+        result = where(at < knots[k], result, heights[k] + slope * (at - knots[k]))
+    return where(at >= knots[-1], heights[-1], result)
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
+def _clip(a: Number, a_min: Number | None = None, a_max: Number | None = None) -> Number:
     a = a if a_min is None else maximum(a, a_min)
     return a if a_max is None else minimum(a, a_max)
 
 
-def _reduction(ufunc: np.ufunc) -> Callable[..., Any]:
-    def reduce(a: Any, axis: Any = None, **options: Any) -> Any:
+def _reduction(ufunc: np.ufunc) -> Callable[..., Operand]:
+    def reduce(a: Operand, axis: object = None, **options: Operand) -> Operand:
         if axis is not None and type(a) is Expr and ufunc in (np.maximum, np.minimum):
             name = ufunc.__name__
             raise Misuse(f"The second argument of np.{name[:3]} is an axis. For two values, use np.{name}(a, b).")
-        return dispatch_ufunc(ufunc, "reduce", (a,), {"axis": axis, **options})
+        return _array_ufunc(a, ufunc, "reduce", a, axis=axis, **options)
 
     return reduce
 
 
-_FUNCTIONS: dict[Any, Callable[..., Any]] = {
+_FUNCTIONS: dict[object, Callable[..., Operand]] = {
     np.where: where,
     np.interp: interp,
     np.clip: _clip,
@@ -206,3 +211,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.any: _reduction(np.logical_or),
     np.all: _reduction(np.logical_and),
 }
+
+# NumPy hands its functions to these two methods whenever an argument is an expression, or an array of them.
+for _kind in (Expr, Traced):
+    _kind.__array_ufunc__, _kind.__array_function__ = _array_ufunc, _array_function  # type: ignore

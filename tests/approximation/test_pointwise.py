@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gridsolve import SparseGrid
-from gridsolve.approximation.sparse.basis import NAMES
+from gridsolve.approximation.sparse.functions import NAMES
 from gridsolve.approximation.sparse.pointwise import Tables, value_and_gradient
 from gridsolve.symbolic.expression import call
 from gridsolve.symbolic.graph import Graph

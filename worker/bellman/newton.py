@@ -12,35 +12,64 @@ Newton's method stalls, and it needs no second derivatives.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gridsolve.modelling.layout import Layout, Variables
 from gridsolve.symbolic.derivatives import gradient, hessian, jacobian
-from gridsolve.symbolic.expression import Expr, known
-from gridsolve.symbolic.traced import symbols, vector, where
-from gridsolve.worker.bellman.factorisation import NewtonSystem
+from gridsolve.symbolic.expression import Expr, Value, known
+from gridsolve.symbolic.traced import Operand, Traced, Values, symbols, vector, where
+from gridsolve.worker.bellman.factorisation import TINY, NewtonSystem
 
-_SHORTER = 0.35
-"""What is left of a step that was rejected."""
+# A tolerance on f is a share of its magnitude, |f| + Σ |∂f/∂x| scale, where a variable's scale is max(|x|, its unit).
+# A constraint's magnitude is Σ |∂c/∂x| scale. So no test depends on the model's units.
+_OPTIMALITY, _SECANT_OPTIMALITY = 1e-12, 1e-11  # on the Newton decrement plus the duality gap
+_DUAL_SIGN = 1e-6  # on the gain from leaving constraints whose multipliers would turn negative
+_DUAL_INFEASIBILITY = 1e-5  # on the Lagrangian's gradient, above which a secant matrix is restarted
+_RESTART_GAIN = 10  # in optimality tolerances: a restart that gains less is the last
+_FEASIBILITY = 1e-8  # on each constraint
+_ROUNDING = 1e-14
+_LEAST_MAGNITUDE = 1e-4  # of f, as a share of that at the start, or of 1 if that is less
+_LEAST_PIVOT = 1e-12
+
+_BACKTRACK = 0.35  # what is left of a step that was rejected
+_ARMIJO = 1e-4  # the share of the predicted fall in the merit that a step must achieve
+_SHORT_STEP = 1e-7  # a step whose predicted fall, or change in x, is below this share is taken on trust
+_LONGEST_STEP = 5  # times max(|x|, 1)
+_PENALTY_MARGIN = 1.2  # a violation's penalty, over its multiplier
+_POWELL = 0.2  # the least share of the predicted curvature along a step that an update may leave
+_LOGS_AT_ONCE = 12  # ratios multiplied before one logarithm is taken, few enough not to overflow
+_MOST_PASSES, _MOST_SECANT_PASSES, _SECANT_PASSES_PER_VARIABLE = 80, 400, 100
+
+_LEAST_GRADIENT = 1e-3  # as a share of the magnitude of f, so that the first barrier is not 0 where f is flat
+_LEAST_SLACK = 1e-12  # of an inequality at the start
+_MOST_CENTRING = 0.5  # the barrier falls at least to the square of this share of the duality gap
+_LEAST_BARRIER = 0.02  # as a share of the optimality tolerance
+_LEAST_MULTIPLIER = 0.1  # as a share of μ / w, its value on the central path
+_MOST_MARGIN, _LEAST_MARGIN = 0.01, 1e-8  # the share of each slack that a step must leave
+
+_FAR = 1e100  # in place of a bound that turns out to be infinite at a node
+_BOUND_RELAXATION = 1e-11  # bounds closer than this share of their size fix the variable
+_ON_BOUND = 1e-13  # a result within this share of its scale from a bound is put on it
+_LEAST_DISTANCE, _LEAST_DISTANCE_AT_ZERO = 1e-17, 1e-200  # from a bound, as a share of |x| and absolutely
 
 
 class Problem(NamedTuple):
     """`evaluate` maps the variables x to f, h and c, with the bounds left out of c."""
 
-    evaluate: Callable[[Any], tuple[Any, Any, Any]]
-    lower: Any
-    upper: Any
+    evaluate: Callable[[Traced], tuple[Value, Traced, Traced]]
+    lower: np.ndarray
+    upper: np.ndarray
     equalities: int
     inequalities: int
     units: list[float]
     """The size that each variable counts as having near 0, unless its bounds are closer than that."""
 
 
-def newton_pass(problem: Problem, secant: bool) -> dict[str, Any]:
+def newton_pass(problem: Problem, secant: bool) -> dict[str, Values]:
     """The outputs of a repeating kernel, whose state begins with x.
 
     Its inputs are "first", the starting x, and "push": how far that is moved inside its bounds, as a share of its
@@ -49,29 +78,29 @@ def newton_pass(problem: Problem, secant: bool) -> dict[str, Any]:
     return _Pass(problem, secant).outputs()
 
 
-def _larger(*values: Any) -> Any:
+def _larger(*values: Value) -> Value:
     return reduce(lambda a, b: where(a < b, b, a), values)
 
 
-def _smaller(*values: Any) -> Any:
+def _smaller(*values: Value) -> Value:
     return reduce(lambda a, b: where(b < a, b, a), values)
 
 
-def _dot(a: Any, b: Any) -> Any:
+def _dot(a: Iterable[Value], b: Iterable[Value]) -> Value:
     return sum((p * q for p, q in zip(a, b, strict=True)), 0.0)
 
 
-def _times(matrix: Any, x: Any) -> Any:
+def _times(matrix: np.ndarray, x: Iterable[Value]) -> Traced:
     return vector([_dot(row, x) for row in matrix])
 
 
-def _held(pinned: Any, value: Any, x: Any) -> Any:
-    """`value` where pinned, and else x. Always an expression, since derivatives are taken with respect to it."""
-    held = where(pinned, value, x)
+def _unless_fixed(fixed: Value, value: Value, x: Value) -> Expr:
+    """`value` where fixed, and else x. Always an expression, since derivatives are taken with respect to it."""
+    held = where(fixed, value, x)
     return held if isinstance(held, Expr) else known(held, (), ())
 
 
-def _finite(bound: Any) -> bool:
+def _finite(bound: Value) -> bool:
     return not (isinstance(bound, float) and math.isinf(bound))
 
 
@@ -85,7 +114,7 @@ class _Pass:
         # `base` is the last accepted trial. `merit`, `slope` and `penalty` belong to the step that left it.
         sizes = {"x": n, "w": general, "y": m, "z": k, "base_x": n, "base_w": k, "penalty": m + general}
         sizes |= {"matrix": n * (n + 1) // 2, "base_gradient": n, "base_y": m + general} if secant else {}
-        scalars = ("mu", "merit", "slope", "floor", "passes", *["claimed_f"] * secant)
+        scalars = ("mu", "merit", "slope", "floor", "passes", *["f_at_restart"] * secant)
         self.layout = Layout((*sizes.items(), *((name, None) for name in scalars)))
         self.state = Variables(self.layout.split(symbols("state", self.layout.size)))
         self.first = self.state.passes == 0
@@ -93,162 +122,173 @@ class _Pass:
         self._evaluate()
 
     def _set_bounds(self) -> None:
-        """Bounds that meet are moved a hair apart, so that there is an inside. The model still sees their value."""
-        self.lower, self.upper, self.units, self.bounds, self.pinned = [], [], [], [], []
+        """Bounds that meet are moved slightly apart, so that there is an inside. The model still sees their value."""
+        self.lower, self.upper, self.units, self.bounds, self.fixed = [], [], [], [], []
         for i, (low, high) in enumerate(zip(self.problem.lower, self.problem.upper, strict=True)):
-            unit, pinned = self.problem.units[i], 0.0
+            unit, fixed = self.problem.units[i], 0.0
             if _finite(low) and _finite(high):
-                low, high = _larger(low, -1e100), _smaller(high, 1e100)
-                hair = 1e-11 * (1 + _smaller(abs(low), abs(high)))
-                pinned = high - low < hair
-                low, high = where(pinned, low - hair, low), where(pinned, high + hair, high)
+                low, high = _larger(low, -_FAR), _smaller(high, _FAR)
+                relaxation = _BOUND_RELAXATION * (1 + _smaller(abs(low), abs(high)))
+                fixed = high - low < relaxation
+                low, high = where(fixed, low - relaxation, low), where(fixed, high + relaxation, high)
                 unit = _smaller(high - low, unit)
             elif _finite(low) or _finite(high):
-                low, high = (_larger(low, -1e100), high) if _finite(low) else (low, _smaller(high, 1e100))
+                low, high = (_larger(low, -_FAR), high) if _finite(low) else (low, _smaller(high, _FAR))
             self.lower.append(low)
             self.upper.append(high)
             self.units.append(unit)
-            self.pinned.append(pinned)
+            self.fixed.append(fixed)
             self.bounds += [(i, sign, end) for sign, end in ((1.0, low), (-1.0, high)) if _finite(end)]
 
     def _evaluate(self) -> None:
         """The functions at the trial point. The first pass also chooses slacks and multipliers."""
         state, n = self.state, self.n
         x = self.x = state.x
-        self.f, self.h, c = self.problem.evaluate(vector(list(map(_held, self.pinned, self.problem.lower, x))))
+        self.f, self.h, c = self.problem.evaluate(vector(list(map(_unless_fixed, self.fixed, self.problem.lower, x))))
         self.g, self.J, general = gradient(self.f, x), jacobian(self.h, x), jacobian(c, x)
         self.scale = vector([_larger(abs(value), unit) for value, unit in zip(x, self.units, strict=True)])
-        pull = _dot(abs(self.g), self.scale)
-        own = abs(self.f) + pull
-        self.floor = where(self.first, where(own > 0, 1e-4 * _smaller(own, 1.0), 1e-4), state.floor)
-        self.size = own + self.floor  # all tolerances are shares of this, so the objective's units do not matter
-        self.pull = (pull + 1e-3 * self.size) / n
-        self.reach = _times(abs(np.vstack([self.J, general])), self.scale)
+        gradient_size = _dot(abs(self.g), self.scale)
+        own = abs(self.f) + gradient_size
+        first_floor = where(own > 0, _LEAST_MAGNITUDE * _smaller(own, 1.0), _LEAST_MAGNITUDE)
+        self.floor = where(self.first, first_floor, state.floor)
+        self.size = own + self.floor  # the magnitude of f
+        self.gradient_size = (gradient_size + _LEAST_GRADIENT * self.size) / n
+        self.constraint_size = _times(abs(np.vstack([self.J, general])), self.scale)
 
-        least = self.push * self.reach[len(self.h) :] + 1e-12
+        least = self.push * self.constraint_size[len(self.h) :] + _LEAST_SLACK
         slack = np.where(self.first, [_larger(abs(value), low) for value, low in zip(c, least, strict=True)], state.w)
-        gaps = [_larger(sign * (x[i] - end), 1e-17 * abs(x[i]) + 1e-200) for i, sign, end in self.bounds]
+        gaps = [
+            _larger(sign * (x[i] - end), _LEAST_DISTANCE * abs(x[i]) + _LEAST_DISTANCE_AT_ZERO)
+            for i, sign, end in self.bounds
+        ]
         self.w, self.r = vector([slack, gaps]), vector([c - slack, [0.0] * len(gaps)])
         self.A = np.vstack([general, *(sign * np.eye(n)[i] for i, sign, _ in self.bounds)])
         self.inverse_w = 1 / self.w
-        self.z = np.where(self.first, self.push * self.pull * self.inverse_w, state.z)
-        self.y = np.where(self.first, [-_dot(row, self.g) / (_dot(row, row) + 1e-300) for row in self.J], state.y)
+        self.z = np.where(self.first, self.push * self.gradient_size * self.inverse_w, state.z)
+        self.y = np.where(self.first, [-_dot(row, self.g) / (_dot(row, row) + TINY) for row in self.J], state.y)
         self.multipliers = vector([self.y, -self.z[: len(c)]])
         self.constraints, self.rows = vector([self.h, c]), np.vstack([self.J, general])
         self.violations = abs(vector([self.h, self.r[: len(c)]]))
 
-    def _exact_curvature(self) -> Any:
+    def _exact_curvature(self) -> np.ndarray:
         held = [known(multiplier, (), ()) for multiplier in self.multipliers]
         return hessian(gradient(self.f + _dot(held, self.constraints), self.x), self.x)
 
-    def _first_curvature(self) -> Any:
-        return np.diag(self.pull / self.scale**2)
+    def _first_curvature(self) -> np.ndarray:
+        return np.diag(self.gradient_size / self.scale**2)
 
-    def _secant_curvature(self, sound: Any) -> Any:
-        """Updated at every sound trial, accepted or not, with Powell's damping to stay positive definite."""
+    def _secant_curvature(self, finite: bool) -> np.ndarray:
+        """Updated at every finite trial, accepted or not, with Powell's damping to stay positive definite."""
         state, n = self.state, self.n
         old = np.empty((n, n), object)
         old[np.tril_indices(n)] = old.T[np.tril_indices(n)] = state.matrix
         step = self.x - state.base_x
         change = self.g + _times(self.rows.T, state.base_y) - state.base_gradient
         image = _times(old, step)
-        believed, seen = _dot(step, image), _dot(step, change)
-        share = where(seen < 0.2 * believed, 0.8 * believed / (believed - seen), 1.0)
+        predicted, observed = _dot(step, image), _dot(step, change)
+        share = where(observed < _POWELL * predicted, (1 - _POWELL) * predicted / (predicted - observed), 1.0)
         change = share * change + (1 - share) * image
-        gained, lost = change / _dot(step, change), image / believed
+        gained, lost = change / _dot(step, change), image / predicted
         new = old + (np.outer(gained, change) - np.outer(lost, image))
-        matrix = np.where(self.first, self._first_curvature(), np.where(sound & (believed > 0), new, old))
+        matrix = np.where(self.first, self._first_curvature(), np.where(finite & (predicted > 0), new, old))
         return np.where(np.tri(n, dtype=bool), matrix, matrix.T)
 
-    def _direction(self, system: NewtonSystem, aim: Any, equalities: Any, slacks: Any) -> tuple[Any, Any, Any]:
+    def _direction(
+        self, system: NewtonSystem, gradients: Values, equalities: Values, slacks: Traced | float
+    ) -> tuple[np.ndarray, ...]:
         """The change in x and w, and the new y, for a right side of the Newton system."""
-        solution = system.solve(vector([aim, equalities]))
+        solution = system.solve(vector([gradients, equalities]))
         return solution[: self.n], _times(self.A, solution[: self.n]) + slacks, solution[self.n :]
 
-    def _accepts(self) -> Any:
+    def _accepts(self) -> bool:
+        """Armijo's test of the trial point, on the merit function."""
         state = self.state
         ratios = state.base_w * self.inverse_w
-        barrier = sum(np.log(np.prod(ratios[at : at + 12])) for at in range(0, len(ratios), 12))
+        barrier = sum(np.log(np.prod(ratios[at : at + _LOGS_AT_ONCE])) for at in range(0, len(ratios), _LOGS_AT_ONCE))
         merit = self.f + state.mu * barrier + _dot(state.penalty, self.violations)
         # A short Newton step is trusted: near the end, curved constraints can make the merit rise a little.
-        slack = 1e-14 * self.size + (0.0 if self.secant else where(-state.slope < 1e-7 * self.size, -state.slope, 0.0))
-        return self.first | (merit <= state.merit + 1e-4 * state.slope + slack)
+        slack = _ROUNDING * self.size
+        if not self.secant:
+            slack = slack + where(-state.slope < _SHORT_STEP * self.size, -state.slope, 0.0)
+        return self.first | (merit <= state.merit + _ARMIJO * state.slope + slack)
 
-    def outputs(self) -> dict[str, Any]:
+    def outputs(self) -> dict[str, Values]:
         state, w, z, size, inverse_w = self.state, self.w, self.z, self.size, self.inverse_w
-        sound = size + sum(self.violations) + sum(self.reach) < math.inf
-        curvature = self._secant_curvature(sound) if self.secant else self._exact_curvature()
-        stiffness = z * inverse_w
-        matrix = curvature + sum((np.outer(s * row, row) for s, row in zip(stiffness, self.A, strict=True)), 0.0)
-        system = NewtonSystem(matrix, self.J, list(1e-12 * size / self.scale**2))
+        finite = size + sum(self.violations) + sum(self.constraint_size) < math.inf
+        curvature = self._secant_curvature(finite) if self.secant else self._exact_curvature()
+        z_over_w = z * inverse_w
+        matrix = curvature + sum((np.outer(s * row, row) for s, row in zip(z_over_w, self.A, strict=True)), 0.0)
+        system = NewtonSystem(matrix, self.J, list(_LEAST_PIVOT * size / self.scale**2))
 
         # The step is affine in the barrier μ: the plain Newton step, plus μ times a step toward the centre.
-        dx, dw, y = self._direction(system, -self.g - _times(self.A.T, stiffness * self.r), -self.h, self.r)
+        dx, dw, y = self._direction(system, -self.g - _times(self.A.T, z_over_w * self.r), -self.h, self.r)
         centre = self._direction(system, _times(self.A.T, inverse_w), 0 * self.h, 0.0)
-        gap, z_plain = _dot(w, z), -stiffness * dw
+        gap, z_plain = _dot(w, z), -z_over_w * dw
         decrement = abs(_dot(self.g, dx)) + _dot(abs(y), abs(self.h))
         room = [_smaller(s, high - low) for s, low, high in zip(self.scale, self.lower, self.upper, strict=True)]
         wrong_sign = _dot([_larger(-value, 0.0) for value in z_plain], _times(abs(self.A), room))
-        tolerance = 1e-11 if self.secant else 1e-12
-        converged = (decrement + gap <= tolerance * size) & (wrong_sign <= 1e-6 * size)
-        for violation, reach in zip(self.violations, self.reach, strict=True):
-            converged = converged & (violation <= 1e-8 * reach + 1e-14)
-        pressure = _dot(abs(_times(curvature, dx)), self.scale)  # what is left of the Lagrangian's gradient
+        tolerance = _SECANT_OPTIMALITY if self.secant else _OPTIMALITY
+        converged = (decrement + gap <= tolerance * size) & (wrong_sign <= _DUAL_SIGN * size)
+        for violation, constraint_size in zip(self.violations, self.constraint_size, strict=True):
+            converged = converged & (violation <= _FEASIBILITY * constraint_size + _ROUNDING)
+        dual_infeasibility = _dot(abs(_times(curvature, dx)), self.scale)
         # The last step is taken unseen. From a secant matrix that has started afresh, only a very short one is.
-        earlier = where(self.first, math.inf, state.claimed_f) if self.secant else math.inf
-        final = np.where(earlier < math.inf, np.where(abs(dx) < 1e-7 * self.scale, dx, 0.0), dx)
-        last = vector([self._settled(i, self.x[i] + final[i]) for i in range(self.n)])
+        earlier = where(self.first, math.inf, state.f_at_restart) if self.secant else math.inf
+        final = np.where(earlier < math.inf, np.where(abs(dx) < _SHORT_STEP * self.scale, dx, 0.0), dx)
+        last = vector([self._projected(i, self.x[i] + final[i]) for i in range(self.n)])
         value = self.f + _dot(self.g, dx)
 
         # What the plain step would leave of the gap says how far the barrier can fall (Mehrotra, 1992).
-        left = _smaller(_dot(abs(dw), abs(z_plain - z)) / (gap + 1e-300), 0.5)
-        mu = _larger(left * left * gap, 0.02 * tolerance * size) / max(len(w), 1)
+        centring = _smaller(_dot(abs(dw), abs(z_plain - z)) / (gap + TINY), _MOST_CENTRING)
+        mu = _larger(centring * centring * gap, _LEAST_BARRIER * tolerance * size) / max(len(w), 1)
         dx, dw, y = (plain + mu * toward for plain, toward in zip((dx, dw, y), centre, strict=True))
-        to_boundary = _larger(0.0, *(-dw * inverse_w)) / (1 - _smaller(0.01, 0.5 * left * left + 1e-8))
-        length = 1 / _larger(
-            1.0, to_boundary, *(0.2 * abs(d) / _larger(abs(x), 1.0) for d, x in zip(dx, self.x, strict=True))
-        )
+        shrinkage = _larger(0.0, *(-dw * inverse_w))
+        to_boundary = shrinkage / (1 - _smaller(_MOST_MARGIN, 0.5 * centring * centring + _LEAST_MARGIN))
+        too_long = (1 / _LONGEST_STEP * abs(d) / _larger(abs(x), 1.0) for d, x in zip(dx, self.x, strict=True))
+        length = 1 / _larger(1.0, to_boundary, *too_long)
         new_w = w + length * dw
-        new_z = vector(list(map(_larger, mu * inverse_w - stiffness * dw, 0.1 * mu / new_w)))
+        new_z = vector(list(map(_larger, mu * inverse_w - z_over_w * dw, _LEAST_MULTIPLIER * mu / new_w)))
         general = len(state.w)
-        penalty = 1.2 * abs(vector([y, new_z[:general]]))
+        penalty = _PENALTY_MARGIN * abs(vector([y, new_z[:general]]))
         slope = _dot(self.g, dx) - mu * _dot(dw, inverse_w) - _dot(penalty, self.violations)
 
-        accepted = self._accepts() & sound & (abs(slope) < math.inf)
-        forward = {
-            **{"x": self.x + length * dx, "w": new_w[:general], "y": y, "z": new_z, "base_x": self.x, "base_w": w},
-            **{"penalty": penalty, "mu": mu, "merit": self.f + _dot(penalty, self.violations)},
-            **{"slope": _smaller(length * slope, 0.0)},
-        }
+        accepted = self._accepts() & finite & (abs(slope) < math.inf)
+        forward: dict[str, Operand] = {"x": self.x + length * dx, "w": new_w[:general], "y": y, "z": new_z}
+        forward |= {"base_x": self.x, "base_w": w, "penalty": penalty, "mu": mu}
+        forward |= {"merit": self.f + _dot(penalty, self.violations), "slope": _smaller(length * slope, 0.0)}
         if self.secant:
             forward |= {"base_gradient": self.g + _times(self.rows.T, self.multipliers), "base_y": self.multipliers}
         back = {
-            "x": state.base_x + _SHORTER * (self.x - state.base_x),
-            "w": state.base_w[:general] + _SHORTER * (state.w - state.base_w[:general]),
-            "slope": _SHORTER * state.slope,
+            "x": state.base_x + _BACKTRACK * (self.x - state.base_x),
+            "w": state.base_w[:general] + _BACKTRACK * (state.w - state.base_w[:general]),
+            "slope": _BACKTRACK * state.slope,
         }
-        following = {name: np.where(accepted, new, back.get(name, state[name])) for name, new in forward.items()}
+        following: dict[str, Operand] = {
+            name: np.where(accepted, new, back.get(name, state[name])) for name, new in forward.items()
+        }
         following |= {"floor": self.floor, "passes": state.passes + 1}
         stopped = accepted & converged
         if self.secant:
             # A short step with a large gradient means a kink, or a matrix that is far too stiff. To tell which, the
             # matrix starts afresh, until that brings no gain.
-            doubted = stopped & (pressure > 1e-5 * size) & (earlier - self.f > 10 * tolerance * size)
-            following["matrix"] = np.where(doubted, self._first_curvature(), curvature)[np.tril_indices(self.n)]
-            following["claimed_f"] = where(doubted, self.f, earlier)
-            stopped = stopped & ~doubted
-        hopeless = (self.first & ~accepted) | (state.passes >= (400 + 100 * self.n if self.secant else 80))
+            restart = stopped & (dual_infeasibility > _DUAL_INFEASIBILITY * size)
+            restart = restart & (earlier - self.f > _RESTART_GAIN * tolerance * size)
+            following["matrix"] = np.where(restart, self._first_curvature(), curvature)[np.tril_indices(self.n)]
+            following["f_at_restart"] = where(restart, self.f, earlier)
+            stopped = stopped & ~restart
+        most = _MOST_SECANT_PASSES + _SECANT_PASSES_PER_VARIABLE * self.n if self.secant else _MOST_PASSES
+        failed = (self.first & ~accepted) | (state.passes >= most)
         return {
             "start": [self._pushed_inside(), [0.0] * (self.layout.size - self.n)],
             "next": [following[name] for name in self.layout.names],
-            "done": stopped | hopeless,
+            "done": stopped | failed,
             "solved": stopped if self.secant else stopped & system.convex,
             "x": np.where(stopped, last, self.x),
-            "f": where(sound, value, self.f),
+            "f": where(finite, value, self.f),
             "passes": state.passes + 1,
         }
 
-    def _pushed_inside(self) -> list[Any]:
+    def _pushed_inside(self) -> list[Value]:
         pushed = []
         for x, low, high, unit in zip(symbols("first", self.n), self.lower, self.upper, self.units, strict=True):
             margin = _smaller(self.push * _larger(abs(x), unit), 0.25 * (high - low))
@@ -256,8 +296,8 @@ class _Pass:
             pushed.append(_smaller(x, high - margin) if _finite(high) else x)
         return pushed
 
-    def _settled(self, i: int, x: Any) -> Any:
+    def _projected(self, i: int, x: Value) -> Value:
         """Within the true bounds, and exactly on one that it touches."""
-        low, high, touch = self.problem.lower[i], self.problem.upper[i], 1e-13 * self.scale[i]
+        low, high, touch = self.problem.lower[i], self.problem.upper[i], _ON_BOUND * self.scale[i]
         x = where(x < low + touch, low, x) if _finite(low) else x
         return where(x > high - touch, high, x) if _finite(high) else x

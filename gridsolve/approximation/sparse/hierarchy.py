@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridsolve.approximation.sparse import indices
-from gridsolve.approximation.sparse.basis import NONE, Basis, basis_function
+from gridsolve.approximation.sparse.functions import NONE, Family, basis_function
 from gridsolve.arrays import Floats, Integers
 from gridsolve.jit import kernel
 
@@ -14,16 +14,16 @@ class Hierarchy:
     A sweep of that rule along each dimension in turn is exact on any grid that holds all its parents.
     """
 
-    def __init__(self, basis: Basis, points: Integers) -> None:
+    def __init__(self, family: Family, points: Integers) -> None:
         rows, columns = np.nonzero(points != indices.EMPTY)
         order = np.argsort(indices.dimensions_of(points[rows, columns]).astype(np.uint16), kind="stable")
         rows, columns = rows[order], columns[order]
         nodes = indices.nodes_of(points[rows, columns])
-        self._kind = basis.kind
+        self._kind = family.kind
         self._above = np.full(points.shape, NONE)
-        self._above[rows, columns] = indices.find(points, indices.moved(points, rows, columns, basis.above(nodes)))
-        self._steps = np.column_stack([rows, columns, basis.depth(nodes)])
-        self._positions = basis.position(nodes)
+        self._above[rows, columns] = indices.find(points, indices.moved(points, rows, columns, family.above(nodes)))
+        self._steps = np.column_stack([rows, columns, family.depth(nodes)])
+        self._positions = family.position(nodes)
 
     def surpluses(self, values: Floats) -> Floats:
         return self._swept(values, -1)

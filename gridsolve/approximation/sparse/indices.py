@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridsolve.approximation.sparse.basis import NONE, Basis
+from gridsolve.approximation.sparse.functions import NONE, Family
 from gridsolve.arrays import Booleans, Integers
 from gridsolve.jit import kernel
 
@@ -32,14 +32,14 @@ def nodes_of(entries: Integers) -> Integers:
     return entries & (2**_NODE_BITS - 1)
 
 
-def rises(basis: Basis, points: Integers) -> Integers:
+def rises(family: Family, points: Integers) -> Integers:
     """Each point's levels above the first, summed over the dimensions."""
-    return basis.rise(nodes_of(points)).sum(axis=1)
+    return family.rise(nodes_of(points)).sum(axis=1)
 
 
-def regular(basis: Basis, dimensions: int, rise: int) -> Integers:
+def regular(family: Family, dimensions: int, rise: int) -> Integers:
     """All points that rise by `rise` or less. Each round adds an entry, in a later dimension, to the last round's."""
-    sizes = np.array([basis.size(r) - 1 for r in range(rise + 1)])
+    sizes = np.array([family.size(r) - 1 for r in range(rise + 1)])
     points, free, left = np.empty((1, 0), np.int64), np.zeros(1, np.int64), np.array([rise])
     rounds = [np.full((1, 1), EMPTY)]
     while (counts := (dimensions - free) * sizes[left]).any():
@@ -47,15 +47,15 @@ def regular(basis: Basis, dimensions: int, rise: int) -> Integers:
         skip, node = np.divmod(np.arange(len(source)) - (counts.cumsum() - counts)[source], sizes[left][source])
         dimension = free[source] + skip
         points = np.column_stack([points[source], pack(dimension, node + 1)])
-        free, left = dimension + 1, left[source] - basis.rise(node + 1)
+        free, left = dimension + 1, left[source] - family.rise(node + 1)
         rounds.append(points)
-    return in_order(basis, stack(rounds))
+    return in_order(family, stack(rounds))
 
 
-def in_order(basis: Basis, points: Integers) -> Integers:
+def in_order(family: Family, points: Integers) -> Integers:
     """The canonical order: by level, so that parents come first, and then by entries."""
     width = max(1, int((points != EMPTY).any(axis=0).sum()))
-    return points[np.lexsort((*points.T[:width][::-1], rises(basis, points))), :width]
+    return points[np.lexsort((*points.T[:width][::-1], rises(family, points))), :width]
 
 
 def stack(sets: Iterable[Integers]) -> Integers:
@@ -88,24 +88,24 @@ def moved(points: Integers, rows: Integers, columns: Integers, nodes: Integers) 
     return result
 
 
-def parents(basis: Basis, points: Integers) -> Integers:
-    return _relatives(points, basis.parents(nodes_of(points)))
+def parents(family: Family, points: Integers) -> Integers:
+    return _relatives(points, family.parents(nodes_of(points)))
 
 
-def children(basis: Basis, points: Integers, dimensions: int) -> Integers:
-    found = [_relatives(points, basis.children(nodes_of(points)))]
+def children(family: Family, points: Integers, dimensions: int) -> Integers:
+    found = [_relatives(points, family.children(nodes_of(points)))]
     rows, dimension = np.nonzero(_unused(points, dimensions))
-    for node in basis.children(np.zeros(1, np.int64)):
+    for node in family.children(np.zeros(1, np.int64)):
         if node[0] != NONE:
             found.append(np.sort(np.column_stack([points[rows], pack(dimension, node)]), axis=1))
     return stack(found)
 
 
-def closed(basis: Basis, points: Integers, added: Integers) -> Integers:
+def closed(family: Family, points: Integers, added: Integers) -> Integers:
     """`points`, which holds all its parents, with `added` and their ancestors, in order."""
     while len(added := lacking(points, added)):
-        points, added = stack([points, added]), parents(basis, added)
-    return in_order(basis, points)
+        points, added = stack([points, added]), parents(family, added)
+    return in_order(family, points)
 
 
 def dense(points: Integers, entry_values: np.ndarray, default: ArrayLike, dimensions: int) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from numba import carray, types
 from numba.extending import intrinsic
 
-from gridsolve.approximation.sparse.basis import basis_function
+from gridsolve.approximation.sparse.functions import basis_function
 from gridsolve.approximation.sparse.tree import ABSENT, END_FACTOR, FIRST_FACTOR, HEIGHT, SHIFT, SKIP, SLOT
 from gridsolve.jit import c_function
 

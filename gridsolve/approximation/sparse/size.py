@@ -2,17 +2,18 @@
 
 import math
 
-from gridsolve.approximation.sparse.basis import BOUNDARY_POINTS, Basis
+from gridsolve.approximation.sparse.functions import BOUNDARY_POINTS, Family
 from gridsolve.errors import InputError
 from gridsolve.memory import physical_memory
 
 _MAX_POINTS = 2**31 - 1  # the evaluation's tables have 32-bit rows
 MAX_COUNTED_RISE = 200
+_WORDS_PER_ENTRY = 24  # at the peak of a fit, for each entry of a point's index
 
 
-def count(basis: Basis, dimensions: int, rise: int) -> int:
+def count(family: Family, dimensions: int, rise: int) -> int:
     """The regular grid's size: the coefficients up to t^rise of (Σ_r nodes that rise by r · t^r)^dimensions."""
-    nodes = [basis.size(r) - (basis.size(r - 1) if r else 0) for r in range(rise + 1)]
+    nodes = [family.size(r) - (family.size(r - 1) if r else 0) for r in range(rise + 1)]
     power = [nodes[0] ** dimensions]
     for n in range(1, rise + 1):  # Miller's recurrence for the power of a series
         terms = ((k * (dimensions + 1) - n) * nodes[k] * power[n - k] for k in range(1, n + 1))
@@ -20,9 +21,11 @@ def count(basis: Basis, dimensions: int, rise: int) -> int:
     return sum(power)
 
 
-def require_room_for_level(basis: Basis, dimensions: int, rise: int) -> None:
+def require_room_for_level(family: Family, dimensions: int, rise: int) -> None:
     def fits(rise: int) -> bool:
-        return _fits(count(basis, dimensions, rise), dimensions, dimensions if basis.kind == BOUNDARY_POINTS else rise)
+        return _fits(
+            count(family, dimensions, rise), dimensions, dimensions if family.kind == BOUNDARY_POINTS else rise
+        )
 
     counted = min(rise, MAX_COUNTED_RISE)
     if fits(counted):
@@ -32,12 +35,12 @@ def require_room_for_level(basis: Basis, dimensions: int, rise: int) -> None:
         advice = "Boundary points take every corner of the box: use the `linear` basis, which starts from the centre."
     else:
         advice = (
-            f"Level {largest + basis.first_level}, with {count(basis, dimensions, largest):,} points, is the most "
+            f"Level {largest + family.first_level}, with {count(family, dimensions, largest):,} points, is the most "
             "that fits. For finer detail, start from a low `level`, and refine with `threshold` and `max_level`."
         )
     raise InputError(
-        f"A sparse grid of level {rise + basis.first_level} in {dimensions} dimensions has "
-        f"{'more than ' if counted < rise else ''}{_rounded(count(basis, dimensions, counted))} points, "
+        f"A sparse grid of level {rise + family.first_level} in {dimensions} dimensions has "
+        f"{'more than ' if counted < rise else ''}{_rounded(count(family, dimensions, counted))} points, "
         f"too many for {physical_memory() / 1e9:.0f} GB of memory. {advice}"
     )
 
@@ -51,8 +54,8 @@ def require_room_to_refine(points: int, chosen: int, dimensions: int, width: int
 
 
 def _fits(points: int, dimensions: int, width: int) -> bool:
-    """A point takes its coordinates and, at the peak of a fit, some 24 words for each entry of its index."""
-    return points <= _MAX_POINTS and 8 * points * (dimensions + 24 * min(width, dimensions)) <= physical_memory()
+    words = dimensions + _WORDS_PER_ENTRY * min(width, dimensions)
+    return points <= _MAX_POINTS and 8 * points * words <= physical_memory()
 
 
 def _rounded(number: int) -> str:

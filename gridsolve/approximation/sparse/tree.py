@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridsolve.approximation.sparse import indices
-from gridsolve.approximation.sparse.basis import ZERO_BOUNDARY, Basis
+from gridsolve.approximation.sparse.functions import ZERO_BOUNDARY, Family
 from gridsolve.arrays import Integers
 
 ABSENT = 2**32 - 1
@@ -51,10 +51,10 @@ class Tree(NamedTuple):
     """Each vertex's row in the grid, or a number past the last row."""
 
 
-def grow(basis: Basis, points: Integers, dimensions: int) -> Tree:
-    points, parent = _with_parents(basis, points)
+def grow(family: Family, points: Integers, dimensions: int) -> Tree:
+    points, parent = _with_parents(family, points)
     used, nodes = points != indices.EMPTY, indices.nodes_of(points)
-    depth = basis.depth(nodes)
+    depth = family.depth(nodes)
     depths = int(depth.max()) + 1
     slots = np.where(used, indices.dimensions_of(points) * depths + depth, 0)
 
@@ -72,21 +72,21 @@ def grow(basis: Basis, points: Integers, dimensions: int) -> Tree:
     children = np.full(places.sum(), ABSENT, np.uint32)
     children[shift[subspace_of] + 2 * vertex_of[parent] + side] = vertex_of
 
-    if basis.kind < ZERO_BOUNDARY:
+    if family.kind < ZERO_BOUNDARY:
         counts, factor_slots = used[leader].sum(axis=1), slots[leader][used[leader]]
     else:  # the function of depth 0 is not constant
         every_slot = indices.dense(points[leader], depth[leader], 0, dimensions) + np.arange(dimensions) * depths
         counts, factor_slots = np.full(len(leader), dimensions), every_slot.ravel()
     height, end = depth[leader].sum(axis=1) + 1, counts.cumsum()
     subspaces = np.column_stack([height, slots[leader].max(axis=1), shift, _branch_ends(height), end - counts, end])
-    return Tree(basis.kind, depths, int(height.max()), subspaces, children, factor_slots.astype(np.uint32), point_of)
+    return Tree(family.kind, depths, int(height.max()), subspaces, children, factor_slots.astype(np.uint32), point_of)
 
 
-def _with_parents(basis: Basis, points: Integers) -> tuple[Integers, Integers]:
+def _with_parents(family: Family, points: Integers) -> tuple[Integers, Integers]:
     """The vertices, and the row of each one's parent in the tree. The root is its own."""
     while True:
         rows, last = np.arange(len(points)), (points != indices.EMPTY).sum(axis=1) - 1
-        parents = indices.moved(points, rows, last, basis.above(indices.nodes_of(points[rows, last])))
+        parents = indices.moved(points, rows, last, family.above(indices.nodes_of(points[rows, last])))
         parent = indices.find(points, parents)
         if parent.min() >= 0:
             return points, parent

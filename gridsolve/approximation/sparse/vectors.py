@@ -4,22 +4,31 @@ Numba vectorises a loop over a dozen outputs badly or not at all, and never keep
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Signature
 from numba.extending import intrinsic, models, register_model
 
 from gridsolve.arrays import Floats
 
+Intrinsic = tuple[Signature, Callable[..., ir.Value | None]]
+"""What Numba asks of an intrinsic, given its arguments' types: its signature, and a function that writes its code."""
+
+_CACHE_LINE = 64  # bytes
+
 
 def aligned_zeros(*shape: int) -> Floats:
     """Zeros that start on a cache line, since a vector that straddles two takes two loads."""
-    room = np.zeros(math.prod(shape) + 8)
-    skip = -room.ctypes.data % 64 // 8
-    return room[skip : skip + room.size - 8].reshape(shape)
+    size = math.prod(shape)
+    room = np.zeros(size + _CACHE_LINE // 8)
+    skip = -room.ctypes.data % _CACHE_LINE // 8
+    return room[skip : skip + size].reshape(shape)
 
 
 class Vector(types.Type):
@@ -30,41 +39,43 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.element).get_value_type(), vector.lanes))
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: int) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list, lanes: int
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     start = builder.gep(data, [builder.mul(row, row.type(lanes))])
     return builder.bitcast(start, ir.VectorType(data.type.pointee, lanes).as_pointer())
 
 
-def _load(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
+def _load(typing: object, array: types.Array, row: types.Integer, lanes: types.Integer) -> Intrinsic | None:
     """Row `row` of a contiguous array, seen as rows of `lanes` numbers. `lanes` is a constant."""
     if not isinstance(lanes, types.IntegerLiteral):
         return None
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list) -> ir.Value:
         return builder.load(_address(context, builder, signature, arguments, lanes.literal_value), align=4)
 
     return Vector(array.dtype, lanes.literal_value)(array, row, lanes), generate
 
 
-def _store(typing: Any, array: Any, row: Any, vector: Any) -> Any:
+def _store(typing: object, array: types.Array, row: types.Integer, vector: Vector) -> Intrinsic:
     """The reverse of `load`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments, vector.lanes), align=4)
 
     return types.void(array, row, vector), generate
 
 
-def _add_scaled(typing: Any, total: Any, scale: Any, vector: Any) -> Any:
+def _add_scaled(typing: object, total: Vector, scale: types.Float, vector: Vector) -> Intrinsic:
     """total + scale * vector, fused where the CPU can."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list) -> ir.Value:
         kind, lane = arguments[0].type, ir.IntType(32)
         first = builder.insert_element(kind(ir.Undefined), arguments[1], lane(0))
         scales = builder.shuffle_vector(first, first, ir.VectorType(lane, total.lanes)(None))
@@ -75,17 +86,18 @@ def _add_scaled(typing: Any, total: Any, scale: Any, vector: Any) -> Any:
     return total(total, types.float64, vector), generate
 
 
-def _multiply(typing: Any, left: Any, right: Any) -> Any:
+def _multiply(typing: object, left: Vector, right: Vector) -> Intrinsic:
     return left(left, right), lambda context, builder, signature, arguments: builder.fmul(*arguments)
 
 
-def _lowest_bit(typing: Any, mask: Any) -> Any:
+def _lowest_bit(typing: object, mask: types.Integer) -> Intrinsic:
     """The place of the lowest bit that is set, in a mask that is not 0."""
     return mask(mask), lambda context, builder, signature, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 
 
-load: Any = intrinsic(prefer_literal=True)(_load)
-store: Any = intrinsic(_store)
-add_scaled: Any = intrinsic(_add_scaled)
-multiply: Any = intrinsic(_multiply)
-lowest_bit: Any = intrinsic(_lowest_bit)
+# Numba passes the first argument itself, so each of these is called without `typing`.
+load: Callable = intrinsic(prefer_literal=True)(_load)
+store: Callable = intrinsic(_store)
+add_scaled: Callable = intrinsic(_add_scaled)
+multiply: Callable = intrinsic(_multiply)
+lowest_bit: Callable = intrinsic(_lowest_bit)

@@ -6,16 +6,17 @@ outputs are cut into strips of a few vector registers, which share the walk. Eac
 whatever the batch.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from gridsolve.approximation.sparse.basis import ZERO_BOUNDARY, basis_function
+from gridsolve.approximation.sparse.functions import ZERO_BOUNDARY, basis_function
 from gridsolve.approximation.sparse.tree import ABSENT, END_FACTOR, FIRST_FACTOR, HEIGHT, SHIFT, SKIP, SLOT, Tree
-from gridsolve.approximation.sparse.vectors import add_scaled, aligned_zeros, load, lowest_bit, multiply, store
+from gridsolve.approximation.sparse.vectors import Vector, add_scaled, aligned_zeros, load, lowest_bit, multiply, store
 from gridsolve.arrays import Floats, Integers
 from gridsolve.jit import kernel
 from gridsolve.processor import vector_doubles
@@ -144,7 +145,7 @@ def _descend(tree: Tree, s: int, factors: Factors, block: int, path: _Path) -> n
 
 
 @cache
-def sum_kernel(lanes: int) -> Any:
+def sum_kernel(lanes: int) -> Callable[..., None]:
     @kernel
     def add_sums(
         tree: Tree,
@@ -159,7 +160,7 @@ def sum_kernel(lanes: int) -> Any:
     ) -> None:
         """result[:, channel, p] += surplus · Π factors, with factors i and j differentiated unless `none`."""
 
-        def add_term(total: Any, top: Any, job: Any, p: Any) -> Any:
+        def add_term(total: Vector, top: np.uint64, job: np.uint64 | int, p: int) -> Vector:
             return add_scaled(total, queue.weights[job, p], load(strips, top + queue.vertices[job, p], lanes))
 
         def flush(channel: int, block: int, last_mask: np.uint64) -> None:

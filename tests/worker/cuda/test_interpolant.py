@@ -5,7 +5,7 @@ from numpy.polynomial import chebyshev
 
 from gridsolve.approximation.chebyshev import ChebyshevGrid, ChebyshevInterpolant
 from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
-from gridsolve.approximation.sparse.basis import NAMES
+from gridsolve.approximation.sparse.functions import NAMES
 from gridsolve.errors import InputError
 from gridsolve.worker.kernels.cuda import interpolant as module
 

@@ -68,16 +68,16 @@ def basis_function(kind: int, depth: int, x: float) -> tuple[int, float, float, 
 
 
 @dataclass(frozen=True)
-class Basis:
+class Family:
     """The family tree of the nodes. Each method takes an array of node numbers."""
 
     kind: int
 
     @staticmethod
-    def named(name: str) -> "Basis":
+    def named(name: str) -> "Family":
         if name not in NAMES:
             raise InputError(f"There is no sparse-grid basis `{name}`. {did_you_mean(str(name), NAMES)}")
-        return Basis(NAMES.index(name))
+        return Family(NAMES.index(name))
 
     @property
     def first_level(self) -> int:
