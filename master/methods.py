@@ -1,19 +1,70 @@
-"""The method that solves each kind of traced model."""
+"""The method that solves a traced model: its kind's operator, under the driver for its horizon."""
 
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from pkgutil import resolve_name
 
 from gridsolve.formats.record import Record
-from gridsolve.master.method import Method
+from gridsolve.formats.task import Task
+from gridsolve.formats.typed import encode
+from gridsolve.master.attempt import Discretisation, declared_boxes
+from gridsolve.master.checkpoint import Checkpoint
+from gridsolve.master.drivers.backward import Backward
+from gridsolve.master.drivers.driver import Driver, Earlier
+from gridsolve.master.drivers.fixed_point import FixedPoint
+from gridsolve.master.method import Progress, Trial
+from gridsolve.problems.kinds import problem_of
+from gridsolve.problems.problem import Problem
+from gridsolve.worker.problems import decoded
 
-_METHODS = {
-    ("bellman", "infinite"): "bellman.infinite_horizon:ValueIteration",
-    ("bellman", "finite"): "bellman.finite_horizon:BackwardInduction",
-    ("equilibrium", "infinite"): "equilibrium.infinite_horizon:TimeIteration",
-    ("equilibrium", "finite"): "equilibrium.finite_horizon:BackwardIteration",
-    ("hjb", "infinite"): "hjb.finite_differences:FiniteDifferences",
+# Each is imported on demand, since the HJB scheme brings Numba and SciPy.
+_OPERATORS = {
+    "bellman": "bellman:BellmanOperator",
+    "equilibrium": "coleman:ColemanOperator",
+    "hjb": "upwind:UpwindOperator",
 }
 
 
-def method_for(model: Record) -> Method:
-    horizon = "infinite" if model.meta["settings"].get("horizon") is None else "finite"
-    return resolve_name(f"gridsolve.master.{_METHODS[model.meta['kind'], horizon]}")(model)
+def driver_for(problem: Problem) -> Driver:
+    operator = resolve_name(f"gridsolve.master.operators.{_OPERATORS[problem.kind]}")(problem)
+    return (FixedPoint if problem.horizon is None else Backward)(operator)
+
+
+class Solver:
+    """A `Method`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._driver = problem, driver_for(problem)
+        self._read = lru_cache(1)(lambda state: Checkpoint.of(problem, state))
+
+    def start(self, earlier: tuple[Record, Record] | None) -> Record:
+        problem, settings, begun = self.problem, self.problem.settings, None
+        if earlier is not None:
+            theirs = problem_of(earlier[0], {})
+            function = Checkpoint.of(theirs, earlier[1]).attempt.functions[0]
+            begun = Earlier(self._driver.operator.carried_over(theirs, function), function.grids.largest)
+        own = Discretisation(settings.grid, declared_boxes(problem.spaces), settings.tolerance, starts=settings.starts)
+        return encode(Checkpoint(self._driver.begin(own, begun)))
+
+    def upgraded(self, state: Record) -> Record:
+        """A state of any format, in today's."""
+        return encode(Checkpoint.of(self.problem, state))
+
+    def trial(self, state: Record) -> Trial:
+        return self._driver.trial(self._read(state).attempt)
+
+    def plan(self, state: Record) -> Sequence[Task]:
+        return self._driver.plan(self._read(state).attempt)
+
+    def absorb(self, state: Record, results: Iterable[Record]) -> Record:
+        checkpoint = self._read(state)
+        self._read.cache_clear()
+        self._driver.absorb(checkpoint.attempt, results)
+        return encode(checkpoint)
+
+    def progress(self, state: Record) -> Progress:
+        return self._driver.progress(self._read(state).attempt)
+
+
+def method_for(model: Record) -> Solver:
+    return Solver(decoded(Problem, model))

@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 import shlex
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,7 @@ from gridsolve.master.ledger import Ledger
 if TYPE_CHECKING:  # `status` needs neither NumPy nor Arrow.
     from gridsolve.formats.record import Record
 
-FORMAT = 1
+FORMAT = 2
 DAG_LOCK = "run.dag.lock"
 """DAGMan keeps this file while a DAG lives."""
 
@@ -150,6 +150,16 @@ class RunDirectory:
 
     def checkpoint(self, state: "Record") -> None:
         files.write_file(self.path / "state.arrow", state.write)
+
+    def upgrade(self, upgraded: "Callable[[Record], Record]") -> None:
+        """Rewrite a run of an earlier format, before it goes on. Its old jobs' results then belong to no step."""
+        if self.manifest["format"] < FORMAT:
+            self.refuse_beside_dag()
+            with self.lock():
+                state = upgraded(self.state)
+                self.manifest["format"] = FORMAT
+                self._write_manifest()
+                self.checkpoint(state)
 
     @property
     def max_iterations(self) -> int | None:

@@ -11,14 +11,6 @@ from gridsolve.memory import keep_freed_memory
 Handler = Callable[[Record, tuple[Record, ...]], Record]
 """Takes a task's work and inputs. It raises `SolveError` where doing the task again cannot help."""
 
-_HANDLERS = {
-    "hjb": "gridsolve.worker.hjb.tasks:handle",
-    "equilibrium": "gridsolve.worker.equilibrium.tasks:handle",
-    "bellman.maximise": "gridsolve.worker.bellman.tasks:maximise",
-    "bellman.evaluate": "gridsolve.worker.bellman.tasks:evaluate",
-    "bellman.howard": "gridsolve.worker.bellman.tasks:howard",
-}
-
 
 def name_of(handler: Handler) -> str:
     return f"{handler.__module__}:{handler.__qualname__}"
@@ -31,4 +23,4 @@ def execute(task: Task) -> Record:
 @cache
 def _handler(name: str) -> Handler:
     keep_freed_memory()
-    return resolve_name(_HANDLERS.get(name, name))
+    return resolve_name(name)

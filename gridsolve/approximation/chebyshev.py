@@ -3,54 +3,75 @@
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from gridsolve.approximation.basis import Basis, Derivatives, GridSettings, Tables, contracted
 from gridsolve.approximation.quadrature import Rule
-from gridsolve.arrays import Floats, Integers
+from gridsolve.arrays import Arrays, Floats, Integers
 from gridsolve.errors import InputError
-from gridsolve.symbolic.traced import where
+from gridsolve.symbolic.expression import Value
+from gridsolve.symbolic.graph import Functions
+from gridsolve.symbolic.traced import symbols, where
 
 _MOST_NODES = 2 * 10**7
 _MOST_TERMS = 20_000
 _MOST_DEGREE = 300
+_NUMBERS_AT_ONCE = 2**17
 
 
-@dataclass(frozen=True, eq=False)
-class ChebyshevGrid:
+class Chebyshev(Basis):
     """Σ c_α T_α(x) over |α| <= degree. Outside the box, each T_n goes on along its tangent.
 
     With `stretch`, the polynomials' interval is wider than the box, so that the outermost roots lie on its faces.
     """
 
-    box: Floats
-    """One row of (lower, upper) a dimension."""
+    is_local = False
 
-    degree: int
-    stretch: bool = False
-
-    def __post_init__(self) -> None:
-        d, degree = self.dimensions, self.degree
+    def __init__(self, box: Floats, degree: int, stretch: bool = False) -> None:
+        self.box, self.degree, self.stretch, d = box, degree, stretch, len(box)
         if degree > _MOST_DEGREE or (degree + 1) ** d > _MOST_NODES or self.terms > _MOST_TERMS:
             raise InputError(
                 f"Chebyshev polynomials of degree {degree} in {d} dimensions need {degree + 1}^{d}, about "
                 f"10^{d * math.log10(degree + 1):.0f}, nodes for each discrete state, and {self.terms:.3g} terms. "
                 "Lower `degree`, or set approximation=sparse."
             )
+        self._averagings: dict[bytes, tuple[Integers, Integers, Floats]] = {}
 
-    @property
-    def dimensions(self) -> int:
-        return len(self.box)
+    @classmethod
+    def regular(cls, box: Floats, settings: GridSettings) -> Self:
+        return cls(box, settings.degree, settings.stretch)
+
+    @classmethod
+    def count(cls, dimensions: int, settings: GridSettings) -> int:
+        return (settings.degree + 1) ** dimensions
+
+    @classmethod
+    def coarser(cls, settings: GridSettings) -> GridSettings | None:
+        return replace(settings, degree=max(2 * settings.degree // 3, 2)) if settings.degree > 2 else None
+
+    @classmethod
+    def finer(cls, settings: GridSettings) -> GridSettings:
+        return replace(settings, degree=settings.degree + max(settings.degree // 2, 2))
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        return cls(arrays["box"], int(arrays["degree"][0]), bool(arrays["degree"][1]))
+
+    def to_arrays(self) -> Arrays:
+        return {"box": self.box, "degree": np.array([self.degree, self.stretch])}
+
+    def describe(self) -> str:
+        return f"Chebyshev of degree {self.degree}"
 
     def __len__(self) -> int:
         return (self.degree + 1) ** self.dimensions
 
-    @property
+    @cached_property
     def terms(self) -> int:
         return math.comb(self.degree + self.dimensions, self.dimensions)
 
@@ -66,28 +87,21 @@ class ChebyshevGrid:
         lower, upper = self.box.T
         return np.array([(lower + upper) / 2, 2 * reach / (upper - lower), lower, upper])
 
-    @cached_property
+    @property
     def points(self) -> Floats:
-        """One row a point, the last dimension fastest."""
-        centre, scale, lower, upper = self.frame[:, :, None]
-        count = self.degree + 1
-        digits = np.indices((count,) * self.dimensions).reshape(self.dimensions, count**self.dimensions)
-        return np.clip(centre + _roots(self.degree)[digits] / scale, lower, upper).T
+        """The last dimension runs fastest."""
+        return _points(self)
 
-    def fit(self, values: Floats) -> "ChebyshevInterpolant":
-        """From a row of outputs for each point.
+    def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
+        """The polynomials are orthogonal on the roots, so least squares is a transform along each axis, cut to size."""
+        return self._along_each_axis(_transform(self.degree), values.T)[:, self._places].T
 
-        The polynomials are orthogonal on the roots, so least squares is a transform along each axis, cut to size.
-        """
-        return ChebyshevInterpolant(self, self._along_each_axis(_transform(self.degree), values.T)[:, self._places].T)
-
-    def at_points(self, coefficients: Floats) -> Floats:
-        """The fit's transform, in reverse."""
+    def at_nodes(self, coefficients: Floats) -> Floats:
         tensor = np.zeros((coefficients.shape[1], len(self)))
         tensor[:, self._places] = coefficients.T
-        return self._along_each_axis(np.polynomial.chebyshev.chebvander(_roots(self.degree), self.degree), tensor).T
+        return self._along_each_axis(_at_roots(self.degree), tensor).T
 
-    def _along_each_axis(self, matrix: NDArray[Any], tensors: Floats) -> Floats:
+    def _along_each_axis(self, matrix: Floats, tensors: Floats) -> Floats:
         for _ in range(self.dimensions):
             tensors = tensors.reshape(len(tensors), len(matrix), -1).transpose(0, 2, 1) @ matrix.T
         return tensors.reshape(len(tensors), len(self))
@@ -100,40 +114,53 @@ class ChebyshevGrid:
         """In the flattened tensor of all exponents up to the degree."""
         return exponents @ (self.degree + 1) ** np.arange(self.dimensions)[::-1]
 
-    def to_arrays(self) -> dict[str, NDArray[Any]]:
-        return {"box": self.box, "degree": np.array([self.degree, self.stretch])}
+    def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
+        step = 1 + _NUMBERS_AT_ONCE // self.terms
+        return lambda x: np.concatenate(
+            [self.terms_at(x[first : first + step])[1] @ coefficients for first in range(0, max(len(x), 1), step)]
+        )
 
-    def matrix(self, x: Floats, along: int | None = None) -> Floats:
-        """Each term (row) at each of the points (dimensions, n), or its slope `along` one axis."""
-        product = np.ones((self.terms, x.shape[1]))
-        for axis, powers in enumerate(self.exponents.T):
-            factors = _factors(x[axis], self.frame[:, axis], self.degree, 0)[axis == along]
-            product *= np.array(np.broadcast_arrays(x[axis], *factors)[1:])[powers]
-        return product
+    def terms_at(self, x: Floats, along: int | None = None) -> tuple[Integers, Floats]:
+        """T_n(cos θ) = cos nθ."""
+        product, n = np.ones((len(x), self.terms)), np.arange(self.degree + 1)
+        for axis, (centre, scale, lower, upper) in enumerate(self.frame.T):
+            edge = np.clip(x[:, axis], lower, upper)
+            factors = np.cos(np.arccos(np.clip((edge - centre) * scale, -1, 1))[:, None] * n)
+            if (outside := np.flatnonzero(x[:, axis] != edge)).size:
+                beyond = (x[outside, axis] - edge[outside])[:, None] * scale
+                factors[outside] += self._end_slopes * np.sign(beyond) ** (n + 1) * beyond
+            product *= factors[:, self.exponents[:, axis]]
+        return np.arange(self.terms)[None], product
 
-    def derivatives(self, coefficients: Any, x: Any, frame: Any, order: int) -> dict[tuple[int, ...], Any]:
-        """The polynomial and its derivatives up to `order`, keyed by the axes of each, ascending.
+    @cached_property
+    def _end_slopes(self) -> Floats:
+        """Of each T_n at the box's upper face: n sin nθ / sin θ."""
+        n, angle = np.arange(self.degree + 1), 1 / (2 * self.degree + 2) if self.stretch else 0.0
+        return n * n * np.sinc(n * angle) / np.sinc(angle)
 
-        The arguments may be expressions. Summing one axis at a time takes about one operation a term and derivative.
-        """
-        frame = frame.reshape(4, self.dimensions)
-        factors = [_factors(x[axis], frame[:, axis], self.degree, order) for axis in range(self.dimensions)]
+    def truncated(self, coefficients: Floats, steps: int) -> Floats:
+        return coefficients * (self.exponents.sum(axis=1) <= max(self.degree - steps, 0))[:, None]
 
-        def summed(axis: int, room: int, remaining: Iterator[Any]) -> dict[tuple[int, ...], Any]:
-            if axis == self.dimensions:
-                return {(): next(remaining)}
-            sums: dict[tuple[int, ...], Any] = {}
-            for n in range(room + 1):
-                for axes, inner in summed(axis + 1, room - n, remaining).items():
-                    for times in range(order - len(axes) + 1):
-                        key = (axis,) * times + axes
-                        sums[key] = sums.get(key, 0.0) + factors[axis][times][n] * inner
-            return sums
+    @property
+    def formula(self) -> "_Polynomial":
+        return _Polynomial(self.dimensions, self.degree if self.dimensions else 0)
 
-        return summed(0, self.degree, iter(coefficients))
+    def tables(self, coefficients: Floats) -> Tables:
+        return Tables({"frame": self.frame.ravel()}, {"coefficients": coefficients.reshape(len(coefficients), -1)})
 
-    def averaging(self, shifts: Rule) -> "Averaging":
-        """The map from the coefficients of p(x) to those of E p(x + shift), while x + shift stays in the box."""
+    def cost(self, columns: int) -> float:
+        return 4.0 * self.terms * columns
+
+    def averaged(self, tables: Tables, shifts: Rule) -> Tables:
+        if (key := shifts[0].tobytes() + shifts[1].tobytes()) not in self._averagings:
+            self._averagings = {key: self._averaging(shifts)}
+        rows, columns, entries = self._averagings[key]
+        coefficients = np.array([np.bincount(rows, entries * own[columns]) for own in tables.rows["coefficients"]])
+        inner = self.box - np.column_stack([shifts[0].min(axis=0), shifts[0].max(axis=0)])
+        return Tables({"frame": np.concatenate([*self.frame[:2], *inner.T])}, {"coefficients": coefficients})
+
+    def _averaging(self, shifts: Rule) -> tuple[Integers, Integers, Floats]:
+        """The rows, columns and entries of the sparse matrix that turns the coefficients of p(x) into E p(x + shift)."""
         # A shift lowers degrees only: T_β(x + s) has the terms α <= β, so α and β - α together are one multi-index.
         low, rest = np.hsplit(_exponents(2 * self.dimensions, self.degree), 2)
         roots, entries = _roots(self.degree), np.zeros(len(low))
@@ -144,49 +171,32 @@ class ChebyshevGrid:
                 product *= moved[low[:, axis], low[:, axis] + rest[:, axis]]
             entries += product
         rows, columns = (np.searchsorted(self._places, self._place_of(index)) for index in (low, low + rest))
-        return Averaging(rows, columns, entries)
+        return rows, columns, entries
 
 
-@dataclass(frozen=True, eq=False)
-class ChebyshevInterpolant:
-    """It has those of a SparseInterpolant's members that the methods need."""
+@dataclass(frozen=True)
+class _Polynomial:
+    dimensions: int
+    degree: int
+    order: ClassVar[int] = 2
+    functions: ClassVar[Functions] = {}
+    is_portable: ClassVar[bool] = True
 
-    grid: ChebyshevGrid
-    coefficients: Floats
-    """(terms, outputs)."""
-
-    @property
-    def values(self) -> Floats:
-        return self.grid.at_points(self.coefficients)
-
-    def __call__(self, points: Floats) -> Floats:
-        values = np.empty((len(points), self.coefficients.shape[1]))
-        self.evaluate(points, values)
-        return values
-
-    def evaluate(
-        self, points: Floats, values: Floats, gradients: Floats | None = None, *, dimensions: Sequence[int] = ()
-    ) -> None:
-        """Fills values[point, output] and gradients[point, output, i] with the leading outputs."""
-        step = 1 + 2**17 // self.grid.terms
-        for part in (slice(first, first + step) for first in range(0, len(points), step)):
-            x = np.ascontiguousarray(points[part].T)
-            values[part] = self.grid.matrix(x).T @ self.coefficients[:, : values.shape[1]]
-            if gradients is not None:
-                for i, axis in enumerate(dimensions):
-                    gradients[part, :, i] = self.grid.matrix(x, axis).T @ self.coefficients[:, : gradients.shape[1]]
+    def derivatives(self, x: Sequence[Value], columns: int, order: int) -> list[Derivatives]:
+        d, terms = self.dimensions, math.comb(self.degree + self.dimensions, self.dimensions)
+        frame, coefficients = symbols("frame", 4 * d).reshape(4, d), symbols("coefficients", terms * columns)
+        factors = [_factors(x[axis], frame[:, axis], self.degree, order) for axis in range(d)]
+        exponents = list(map(tuple, _exponents(d, self.degree).tolist()))
+        by_column = (dict(zip(exponents, coefficients[k::columns], strict=True)) for k in range(columns))
+        return [contracted(factors, own.__getitem__, order, self.degree) for own in by_column]
 
 
-@dataclass(frozen=True, eq=False)
-class Averaging:
-    """A sparse square matrix."""
-
-    rows: Integers
-    columns: Integers
-    entries: Floats
-
-    def __call__(self, coefficients: Floats) -> Floats:
-        return np.bincount(self.rows, self.entries * coefficients[self.columns]).astype(float, copy=False)
+@functools.lru_cache(4)
+def _points(basis: Chebyshev) -> Floats:
+    """Few are kept, since a model whose box moves has a large tensor for each period."""
+    centre, scale, lower, upper = basis.frame[:, :, None]
+    digits = np.indices((basis.degree + 1,) * basis.dimensions).reshape(basis.dimensions, len(basis))
+    return np.clip(centre + _roots(basis.degree)[digits] / scale, lower, upper).T
 
 
 def _roots(degree: int) -> Floats:
@@ -195,9 +205,14 @@ def _roots(degree: int) -> Floats:
 
 
 @functools.cache
+def _at_roots(degree: int) -> Floats:
+    return np.asarray(np.polynomial.chebyshev.chebvander(_roots(degree), degree), float)
+
+
+@functools.cache
 def _transform(degree: int) -> Floats:
     """From values at the roots to coefficients, in one dimension."""
-    matrix = np.polynomial.chebyshev.chebvander(_roots(degree), degree).T * 2 / (degree + 1)
+    matrix = _at_roots(degree).T * 2 / (degree + 1)
     matrix[0] /= 2
     return matrix
 
@@ -209,7 +224,7 @@ def _exponents(dimensions: int, degree: int) -> Integers:
     return np.diff(bars, axis=1, prepend=-1) - 1
 
 
-def _factors(x: Any, frame: Any, degree: int, order: int) -> list[list[Any]]:
+def _factors(x: Value, frame: Sequence[Value], degree: int, order: int) -> list[list[Value]]:
     """T_n and its derivatives with respect to x, by order and then by n."""
     centre, scale, lower, upper = frame
     edge = where(x < lower, lower, where(upper < x, upper, x))

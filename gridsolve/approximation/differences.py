@@ -6,24 +6,22 @@ all other dimensions, difference between neighbours along each line of points, a
 """
 
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
-from gridsolve.approximation.grids import Grid
-from gridsolve.approximation.sparse import SparseGrid
+from gridsolve.approximation.basis import Basis
 from gridsolve.arrays import Floats, Integers
 
 
 class Differences:
     """The matrices act on coefficients: the surpluses on a sparse grid, and the values where the grid is full."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Basis) -> None:
         self.widths = grid.box[:, 1] - grid.box[:, 0]
-        self.cells = finest_cells(grid)
+        self.cells = grid.finest_cells
         self.places = np.rint((grid.points - grid.box[:, 0]) / self.widths * self.cells).astype(np.int64).T
-        self.is_full = not isinstance(grid, SparseGrid) or grid.dimensions == 1
+        self.is_full = grid.is_full
         self._lines = [_Lines(self.places, j, hierarchical=not self.is_full) for j in range(len(self.cells))]
 
     def sweeps(self) -> list[csr_array]:
@@ -60,11 +58,6 @@ class Differences:
         """The operator on coefficients that is `along` on the values of each line of dimension j."""
         others = self._lines[:j] + self._lines[j + 1 :]
         return reduce(lambda matrix, lines: lines.to_values @ matrix, others, along @ self._lines[j].to_values)
-
-
-def finest_cells(grid: Any) -> Integers:
-    """How many of the finest steps span each side of the box."""
-    return 2 ** grid.levels_by_dimension.max(axis=0) if isinstance(grid, SparseGrid) else grid.sides - 1
 
 
 class _Lines:

@@ -28,10 +28,10 @@ def check_device(model: Record, backend: Backend) -> None:
     if model.meta["options"]["device"] == "cpu":
         return
     if backend.name in ("local", "mock"):
-        from gridsolve.worker.kernels.device import device_for
+        from gridsolve.worker.kernels.cuda.gpu import device_for
 
         try:
-            device_for(model.meta["options"])
+            device_for(model.meta["options"]["device"])
         except WorkerError as error:
             raise InputError(f"{error} With GRIDSOLVE_DEVICE=cpu, or without the device, the CPU is used.") from None
     elif isinstance(backend, PoolOptions) and not (backend.python or backend.container or find_spec("cupy")):

@@ -78,7 +78,9 @@ def begin(
 
 
 def finish(run: RunDirectory, backend: Backend, display: Display) -> Record:
-    return loop.run(run, method_for(run.model), backend, run.max_iterations, display)
+    method = method_for(run.model)
+    run.upgrade(method.upgraded)
+    return loop.run(run, method, backend, run.max_iterations, display)
 
 
 def solution(run: RunDirectory, state: Record, functions: Functions, keep: bool) -> Solution:

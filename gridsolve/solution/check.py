@@ -47,7 +47,7 @@ class Examination:
     def __init__(
         self, solved: Solved, points: int | None = None, seed: int = 0, start: Mapping[str, Any] | None = None
     ) -> None:
-        default = UNTRACED_POINTS if solved.model.meta["untraced"] else POINTS
+        default = UNTRACED_POINTS if solved.problem.untraced else POINTS
         self._count = default if points is None else whole_number("points", points)
         self.solved, self._seed, self._start = solved, whole_number("seed", seed, 0), start
         self._kept = solved.horizon or math.ceil(self._count / PATHS)

@@ -34,16 +34,14 @@ def setting_text(value: Any) -> str:
 
 
 def overview_rows(solved: Solved, ledger: Ledger) -> Rows:
-    settings, space = solved.model.meta["settings"], solved.spaces[0]
-    names = {"chebyshev": f"Chebyshev of degree {settings['degree']}", "sparse": f"sparse of level {settings['level']}"}
-    adaptive = bool(settings["threshold"] or settings.get("max_points"))
-    grid = names.get(settings["approximation"], settings["approximation"]) + ", adaptive" * adaptive
-    grid += f": {'up to ' * adaptive}{counted(ledger.points, 'point')}"
+    space, grids = solved.spaces[0], solved.attempt.functions[0].grids
+    adaptive = solved.attempt.discretisation.grid.threshold and (solved.horizon or not grids.shared)
+    grid = f"{max(grids.distinct, key=len).describe()}: {'up to ' * bool(adaptive)}{counted(ledger.points, 'point')}"
     if space.discrete_count > 1 or not space.dimensions:
         grid = f"{grid} in each of " * bool(space.dimensions) + counted(space.discrete_count, "discrete state")
     horizon = "infinite horizon" if solved.horizon is None else counted(solved.horizon, "period")
     return [
-        ("kind", f"{KINDS[solved.model.meta['kind']]}, {horizon}"),
+        ("kind", f"{KINDS[solved.problem.kind]}, {horizon}"),
         ("states", _variables(solved.states)),
         ("policy", _variables(solved.policies)),
         ("grid", grid),

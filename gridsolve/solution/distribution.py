@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse.linalg import splu
 
-from gridsolve.approximation.tensor import TensorGrid
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, whole_number
 from gridsolve.formats.tables import table_of
@@ -36,10 +35,10 @@ def stationary(solved: Solved, paths: int, periods: int, seed: int) -> Distribut
     if "mass" in names:
         raise InputError("The distribution has a column `mass`, and so has the model. Rename the model's.")
     method: Literal["forward equation", "simulation"]
-    if isinstance(evaluator.grid, TensorGrid) or solved.spaces[0].dimensions == 1:
+    if evaluator.grid.is_full:
         with one_thread():
             scheme = Scheme(evaluator.hamiltonian, evaluator.grid)
-            policy = solved.state.arrays["policy"].reshape(scheme.size, solved.policies.size).T
+            policy = evaluator.table[..., 1:].reshape(scheme.size, solved.policies.size).T
             mass, method = _forward_equation(scheme, policy), "forward equation"
         columns = np.vstack([scheme.states["x"], scheme.states["z"], policy])
     else:

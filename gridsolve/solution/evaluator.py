@@ -1,14 +1,16 @@
 """What a solution asks of each kind of model. Points are columns: `x` is (dimensions, n), and `discrete` is (n,)."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from pkgutil import resolve_name
-from typing import Literal, NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
-from gridsolve.formats.record import Record
+from gridsolve.master.attempt import Attempt
+from gridsolve.problems.problem import Problem
 from gridsolve.symbolic.graph import Functions
 
 Move = Callable[[Floats, Integers, Floats, int, np.random.Generator], tuple[Floats, Integers]]
@@ -26,32 +28,45 @@ class Paths(NamedTuple):
         return Paths(self.x[:, -periods:], self.discrete[-periods:], self.policy[:, -periods:])
 
 
-class Evaluator(Protocol):
-    """Made from the traced model, the solved state, and the model's untraced functions if the user gave them.
+class Evaluator(ABC):
+    """With no horizon, `t` is always 0.
 
-    The model's meta has "spaces" (one StateSpace, or one for each period) and "policy" (a Layout), and its
-    settings may have a "horizon". With none, `t` is always 0. The state's meta has "changes": one per iteration.
-    Where an answer needs a function that is not there, a method raises InputError and asks for the model.
+    The problem has the model's untraced functions only if the user gave them. Where an answer needs one that is not
+    there, a method raises InputError and asks for the model.
     """
 
-    has_value: bool
+    has_value = True
+    measured_on = "uniform"
+    """Which errors are the headline of a check: "uniform" or "path"."""
 
-    measured_on: Literal["uniform", "path"]
-    """Which errors are the headline of a check."""
+    def __init__(self, problem: Problem, attempt: Attempt) -> None:
+        self.problem, self.attempt, self.function = problem, attempt, cache(attempt.functions.__getitem__)
 
-    def value(self, x: Floats, discrete: Integers, t: int) -> Floats: ...
+    def inside(self, x: Floats, t: int) -> Floats:
+        """Where the model has a pole on a face of its box, the solver keeps just off it, and so do these points."""
+        space, (lower, upper) = self.problem.space(t), self.attempt.discretisation.box(t).T[:, :, None]
+        x = np.where((space.lower[:, None] <= x) & (x < lower), lower, x)
+        return np.where((upper < x) & (x <= space.upper[:, None]), upper, x)
 
-    def policy(self, x: Floats, discrete: Integers, t: int) -> Floats:
-        """(columns of the policy, n), within its bounds."""
-
-    def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
-        """The size of the error at each point, in the model's own measure."""
-
-    def law_of_motion(self) -> Move: ...
+    def value(self, x: Floats, discrete: Integers, t: int) -> Floats:
+        return self.function(t).at(x, discrete)[0]
 
     def nodes(self, discrete: int, t: int) -> Floats:
         """The grid, as (dimensions, n)."""
+        return self.function(t).grids.each[discrete].points.T
 
+    @abstractmethod
+    def policy(self, x: Floats, discrete: Integers, t: int) -> Floats:
+        """(columns of the policy, n), within its bounds."""
+
+    @abstractmethod
+    def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
+        """The size of the residual at each point, in the model's own measure."""
+
+    @abstractmethod
+    def law_of_motion(self) -> Move: ...
+
+    @abstractmethod
     def warnings(self, rng: np.random.Generator) -> list[str]:
         """What else a check should tell the user."""
 
@@ -78,21 +93,3 @@ def require_code(names: Iterable[str], functions: Functions) -> None:
             f"This needs the model's own code, because `{missing[0]}` could not be traced and a run directory's "
             "code is never run. Give the model: gs.load(DIR, model=...), or --model FILE.py."
         )
-
-
-def by_discrete_state(discrete: Integers) -> Iterator[tuple[int, Integers]]:
-    """Each discrete state that occurs, with the points that have it."""
-    order = np.argsort(discrete, kind="stable")
-    for points in np.split(order, np.flatnonzero(np.diff(discrete[order])) + 1) if len(order) else ():
-        yield int(discrete[points[0]]), points
-
-
-_EVALUATORS = {
-    "hjb": "gridsolve.solution.hjb:HJBEvaluator",
-    "equilibrium": "gridsolve.solution.equilibrium:EquilibriumEvaluator",
-    "bellman": "gridsolve.solution.bellman:BellmanEvaluator",
-}
-
-
-def evaluator_for(model: Record, state: Record, functions: Functions) -> Evaluator:
-    return resolve_name(_EVALUATORS[model.meta["kind"]])(model, state, functions)

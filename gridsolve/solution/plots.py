@@ -126,7 +126,7 @@ def draw_grid(figure: Figure, solved: Solved) -> None:
 def draw_convergence(figure: Figure, solved: Solved) -> None:
     if solved.horizon is not None:
         raise InputError("A finite horizon is solved backward once, so it has no convergence to draw.")
-    changes = np.array(solved.state.meta["changes"], float)
+    changes = np.array(solved.attempt.changes, float)
     if not (shown := np.isfinite(changes) & (changes > 0)).any():
         raise InputError("The run recorded no change between iterations.")
     [panel] = _panels(figure, 1)

@@ -32,7 +32,7 @@ td, th { padding: .15em 1.5em .15em 0; vertical-align: top; min-width: 3em }
 
 
 def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
-    name, examination = escape(solved.model.meta["name"]), Examination(solved)
+    name, examination = escape(solved.problem.name), Examination(solved)
     try:
         check = examination.check()
         warnings = check["warnings"]
@@ -97,7 +97,7 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
 def notebook_view(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     rows = description.overview_rows(solved, ledger) + ([("folder", str(path))] if path else [])
     picture = _slice_picture(solved, 3 - solved.evaluator.has_value, None)
-    return f"<div><b>Solution of {escape(solved.model.meta['name'])}</b>{_table(rows)}{picture}</div>"
+    return f"<div><b>Solution of {escape(solved.problem.name)}</b>{_table(rows)}{picture}</div>"
 
 
 def _slices(solved: Solved) -> list[str]:

@@ -78,7 +78,7 @@ def _chains(solved: Solved, t: int) -> list[dict[str, Floats]]:
 def _axis(solved: Solved, along: str, t: int) -> dict[str, Floats]:
     space = solved.space(t)
     if along in space.continuous.columns:
-        k, count = space.continuous.columns.index(along), UNTRACED_POINTS if solved.model.meta["untraced"] else POINTS
+        k, count = space.continuous.columns.index(along), UNTRACED_POINTS if solved.problem.untraced else POINTS
         return {along: np.linspace(space.lower[k], space.upper[k], count)}
     chain = next(chain for chain in _chains(solved, t) if along in chain)
     return {name: column[np.argsort(chain[along])] for name, column in chain.items()}

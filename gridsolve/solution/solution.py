@@ -49,7 +49,7 @@ class Solution:
     def value(self, /, *, extrapolate: bool = False, **states: Any) -> Floats:
         """The value at each point."""
         if not self._solved.evaluator.has_value:
-            raise InputError(f"{self._solved.model.meta['name']} has policies, but no value. Use `policy`.")
+            raise InputError(f"{self._solved.problem.name} has policies, but no value. Use `policy`.")
         points, shape = self._points(states, extrapolate, terminal=True)
         return self._solved.value(points).reshape(shape)[()]
 
@@ -134,7 +134,7 @@ class Solution:
 
     def __repr__(self) -> str:
         rows = aligned(overview_rows(self._solved, self._ledger), "  ")
-        return f"Solution of {self._solved.model.meta['name']}{f' in {self.path}' if self.path else ''}\n{rows}"
+        return f"Solution of {self._solved.problem.name}{f' in {self.path}' if self.path else ''}\n{rows}"
 
     def _repr_html_(self) -> str:
         from gridsolve.solution.report import notebook_view

@@ -2,17 +2,25 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from pkgutil import resolve_name
 from typing import NamedTuple
 
 import numpy as np
 
 from gridsolve.arrays import Booleans, Floats, Integers
 from gridsolve.formats.record import Record
-from gridsolve.modelling.layout import Layout
-from gridsolve.modelling.states import StateSpace
-from gridsolve.solution.evaluator import Evaluator, evaluator_for
+from gridsolve.master.checkpoint import Checkpoint
+from gridsolve.problems.kinds import problem_of
+from gridsolve.problems.settings import Options
+from gridsolve.solution.evaluator import Evaluator
 from gridsolve.symbolic.graph import Functions
 from gridsolve.threads import one_thread
+
+_EVALUATORS = {
+    "bellman": "bellman:BellmanEvaluator",
+    "equilibrium": "equilibrium:EquilibriumEvaluator",
+    "hjb": "hjb:HJBEvaluator",
+}
 
 
 class Points(NamedTuple):
@@ -34,10 +42,11 @@ class Points(NamedTuple):
 class Solved:
     def __init__(self, model: Record, state: Record, functions: Functions) -> None:
         self.model, self.state, self.functions = model, state, functions
-        self.spaces = [StateSpace.from_json(space) for space in model.meta["spaces"]]
-        self.states = self.spaces[0].layout
-        self.policies = Layout.from_json(model.meta["policy"])
-        self.horizon: int | None = model.meta["settings"].get("horizon")
+        # Whatever solved the run, this machine answers with its own processor and SciPy, which it is sure to have.
+        self.problem = problem = problem_of(model, functions, Options())
+        self.checkpoint = Checkpoint.of(problem, state)
+        self.attempt, self.spaces, self.space = self.checkpoint.attempt, problem.spaces, problem.space
+        self.states, self.policies, self.horizon = self.spaces[0].layout, problem.policy, problem.horizon
 
     def __reduce__(self) -> tuple[type, tuple[Record, Record, Functions]]:
         """For multiprocessing and joblib. The evaluator holds compiled code, so a copy makes its own."""
@@ -46,10 +55,7 @@ class Solved:
     @cached_property
     def evaluator(self) -> Evaluator:
         with one_thread():
-            return evaluator_for(self.model, self.state, self.functions)
-
-    def space(self, t: int) -> StateSpace:
-        return self.spaces[min(t, len(self.spaces) - 1)]
+            return resolve_name(f"gridsolve.solution.{_EVALUATORS[self.problem.kind]}")(self.problem, self.attempt)
 
     def value(self, points: Points) -> Floats:
         return self._each_period("value", points, ())

@@ -3,110 +3,76 @@
 It is a sum over two tables: the outer has a row for each next discrete state, the inner one for each shock.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from gridsolve.approximation.chebyshev import ChebyshevGrid
-from gridsolve.arrays import Floats
-from gridsolve.modelling.traced_bellman import TracedBellman
+from gridsolve.approximation.basis import Formula, differentiable
+from gridsolve.approximation.fitted import Fitted
+from gridsolve.problems.bellman import DRIFT
+from gridsolve.problems.formulas import Formulas
 from gridsolve.symbolic.derivatives import gradient, hessian
-from gridsolve.symbolic.expression import call, known, total
+from gridsolve.symbolic.expression import Value, total
 from gridsolve.symbolic.graph import Functions
-from gridsolve.symbolic.traced import symbols, vector
-from gridsolve.worker.kernels.device import Device
+from gridsolve.symbolic.traced import Traced, symbols, vector
+from gridsolve.worker.kernels.kernel import Blocks
 
 
-class Tomorrow(NamedTuple):
-    """The numbers that an expectation reads, for one discrete state in one period."""
+class Continuation(NamedTuple):
+    """The numbers and functions that an expectation reads."""
 
-    blocks: dict[str, Floats]
-    outer: dict[str, Floats]
-    inner: dict[str, Floats]
-    tables: tuple[Any, ...] = ()
-    """On a sparse grid, the value function of each outer row."""
+    blocks: Blocks
+    outer: Blocks
+    inner: Blocks
+    functions: Functions
+    values: Fitted
+    """Next period's value function in each outer row."""
 
-    def on(self, device: Device) -> "Tomorrow":
-        moved = device.put_all(self.blocks), device.put_all(self.outer), device.put_all(self.inner)
-        return Tomorrow(*moved, self.tables)
-
-
-def weight(model: TracedBellman, u: Any) -> Any:
-    """The probability of one pair of rows. The outer block "picks" marks the next state of each decided chain."""
-    chance = symbols("chance", 1)[0] * symbols("weight", 1)[0]
-    probabilities = model.expression("probabilities", u=u)
-    picked, start = probabilities * symbols("picks", len(probabilities)), 0
-    for number in model.decided_chains:
-        stop = start + len(model.spaces[0].chains[number])
-        chance, start = chance * picked[start:stop].sum(), stop
-    return chance
+    owned: object = None
+    """See `Tables.owned`."""
 
 
-def _with_derivatives(value: Any, wrt: Any, first: Any, second: Any = None) -> Any:
-    slopes = first if second is None else [_with_derivatives(s, wrt, row) for s, row in zip(first, second, strict=True)]
-    constant = type(value) is float and not any(type(slope) is not float or slope for slope in first)
-    return value if constant else known(value, wrt, slopes)
-
-
+@dataclass(frozen=True)
 class Expectation:
     """The whole sum is part of the graph, so one kernel runs a search to its end."""
 
-    def __init__(self, model: TracedBellman) -> None:
-        self.model, self.transition = model, model.graphs["transition"]
-        self.functions: Functions = {}
-        """What its graphs call, beside the model's own functions."""
+    formulas: Formulas
+    basis: Formula
+    decided: tuple[int, ...]
+    """The number of values of each chain whose probabilities the controls decide."""
 
-    def next_state(self, u: Any) -> Any:
-        return self.transition(**{**self.model.symbols, "u": u})["states"]
+    folded: bool = False
+    """Whether the coefficients are already averaged over additive shocks."""
 
-    def value_at(self, y: Any, order: int) -> Any:
+    corrected: bool = False
+    """Whether the block "correction" adds an affine function of the controls, which makes up for a coarse rule."""
+
+    def next_state(self, u: Traced) -> Traced:
+        return self.formulas.expression(DRIFT if self.folded else "transition", u=u)
+
+    def weight(self, u: Traced) -> Value:
+        """The probability of one pair of rows. The outer block "picks" marks the next state of each decided chain."""
+        chance = symbols("chance", 1)[0] * symbols("weight", 1)[0]
+        picked, start = self.formulas.expression("probabilities", u=u) * symbols("picks", sum(self.decided)), 0
+        for length in self.decided:
+            chance, start = chance * picked[start : start + length].sum(), start + length
+        return chance
+
+    def value_at(self, y: Traced, order: int) -> Value:
         """Next period's value, with known derivatives up to `order`."""
-        raise NotImplementedError
+        return differentiable(self.basis.derivatives(list(y), 1, order)[0], list(y))
 
-    def term(self, u: Any, order: int) -> Any:
+    def term(self, u: Traced, order: int) -> Value:
         value = self.value_at(self.next_state(u), order)
-        return weight(self.model, u) * self.model.expression("continuation", u=u, value=[value])[0]
+        return self.weight(u) * self.formulas.expression("continuation", u=u, value=[value])[0]
 
-    def expression(self, u: Any, order: int) -> Any:
-        term = self.term(u, order)
-        if not order:
-            return total(term)
-        slopes = gradient(term, u)
-        second = [list(map(total, row)) for row in hessian(slopes, u)] if order == 2 else None
-        return _with_derivatives(total(term), u, list(map(total, slopes)), second)
-
-
-class PolynomialExpectation(Expectation):
-    """With `folded`, the coefficients are already averaged over additive shocks. With `tilted`, the block "tilt" adds
-    an affine function of the controls, by which a coarse rule is corrected.
-    """
-
-    def __init__(self, model: TracedBellman, grid: ChebyshevGrid, folded: bool = False, tilted: bool = False) -> None:
-        super().__init__(model)
-        self.grid, self.tilted = grid, tilted
-        if folded and model.additive_shocks:
-            self.transition = model.additive_shocks[0]
-
-    def value_at(self, y: Any, order: int) -> Any:
-        coefficients, frame = symbols("coefficients", self.grid.terms), symbols("frame", 4 * len(y))
-        found, axes = self.grid.derivatives(coefficients, y, frame, order), range(len(y))
-        if not order:
-            return found[()]
-        second = [[found[min(i, j), max(i, j)] for j in axes] for i in axes] if order == 2 else None
-        return _with_derivatives(found[()], y, [found[(i,)] for i in axes], second)
-
-    def expression(self, u: Any, order: int) -> Any:
-        expected = super().expression(u, order)
-        return expected + (symbols("tilt", 1 + len(u)) * vector([1.0, u])).sum() if self.tilted else expected
-
-
-class SparseExpectation(Expectation):
-    """The kernel calls a C function to search the grid whose tables are at the outer block "address"."""
-
-    def __init__(self, model: TracedBellman) -> None:
-        from gridsolve.approximation.sparse.pointwise import value_and_gradient
-
-        super().__init__(model)
-        self.functions = {"sparse grid": value_and_gradient()}
-
-    def value_at(self, y: Any, order: int) -> Any:
-        value, *slopes = call("sparse grid", [*symbols("address", 1), *y], 1 + len(y))
-        return known(value, y, slopes)
+    def expression(self, u: Traced, order: int, variables: Traced | None = None) -> Value:
+        """With derivatives up to `order` with respect to `variables`, which by default are the controls."""
+        term, wrt = self.term(u, order), u if variables is None else variables
+        sums: dict[tuple[int, ...], Value] = {(): total(term)}
+        if order:
+            slopes = gradient(term, wrt)
+            sums |= {(i,): total(slope) for i, slope in enumerate(slopes)}
+            if order == 2:
+                sums |= {(i, j): total(row[j]) for i, row in enumerate(hessian(slopes, wrt)) for j in range(i, len(row))}
+        expected = differentiable(sums, list(wrt))
+        return expected + (symbols("correction", 1 + len(u)) * vector([1.0, u])).sum() if self.corrected else expected

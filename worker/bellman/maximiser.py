@@ -1,128 +1,105 @@
-"""The Bellman operator on a batch of nodes: the best of every discrete choice and starting point."""
+"""The Bellman operator on a batch of nodes: the best of every discrete choice and starting point.
+
+A policy has a row for each continuous control, in the model's own units, and then for each choice.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gridsolve.approximation.chebyshev import ChebyshevGrid
-from gridsolve.approximation.grids import Grid
-from gridsolve.arrays import Floats
-from gridsolve.modelling.traced_bellman import TracedBellman
-from gridsolve.symbolic.graph import Functions, Graph
-from gridsolve.symbolic.traced import where
+from gridsolve.arrays import Booleans, Floats
 from gridsolve.worker.bellman import failure
-from gridsolve.worker.bellman.objective import Blocks, binding, select
+from gridsolve.worker.bellman.envelope import envelope_slopes
+from gridsolve.worker.bellman.objective import select
 from gridsolve.worker.bellman.period import Period
-from gridsolve.worker.bellman.search import COLD, WARM, Search
-from gridsolve.worker.bellman.starts import scattered
-from gridsolve.worker.kernels.kernel import Kernel
+from gridsolve.worker.bellman.search import COLD, WARM, Found, search, value_at
+from gridsolve.worker.bellman.starts import around, scattered
+from gridsolve.worker.kernels.kernel import Blocks
+
+_NEARBY = 1e-3
+"""How far a start beside the best maximum is pushed inside its bounds: little, so that it stays on its own hill."""
 
 
 class Maxima(NamedTuple):
     value: Floats
     policy: Floats
-    """The continuous controls, and then the choices."""
-
-    unsure: np.ndarray
-    """The nodes from which the next state may leave the box."""
-
-    dropped: np.ndarray
+    dropped: Booleans
     """The nodes at which a choice was passed over because no solver met its constraints, which is no proof."""
 
-    @staticmethod
-    def none(policies: int, count: int) -> "Maxima":
-        return Maxima(np.full(count, -np.inf), np.zeros((policies, count)), np.ones(count, bool), np.zeros(count, bool))
+
+def maximise(period: Period, nodes: Blocks, earlier: Floats | None = None, starts: int = 1) -> Maxima:
+    """`earlier` is a policy at these nodes to start from. Raises SolveError unless every node is solved."""
+    problem, count = period.problem, nodes["x"].shape[1]
+    n, units = problem.controls.size, problem.units["u"][:, None]
+    best = Maxima(np.full(count, -np.inf), np.zeros((problem.policy.size, count)), np.zeros(count, bool))
+    for choice in problem.choices:
+        blocks = {**nodes, "choice": choice}
+        ranges = period.objective().ranges(period.summed, blocks)
+        if (broken := np.flatnonzero(ranges.pop("broken")[0])).size:
+            raise failure.unsolved(period, select(blocks, broken), units * ranges["guess"][:, broken])
+        open_nodes = np.flatnonzero(ranges.pop("closed")[0] == 0)
+        first, push = ranges["guess"], COLD
+        if earlier is not None:
+            same = np.all(earlier[n:] == choice[:, None], axis=0)
+            first, push = np.where(same, earlier[:n] / units, first), WARM if same.all() else COLD
+        if len(open_nodes) < count:
+            blocks, ranges, first = select(blocks, open_nodes), select(ranges, open_nodes), first[:, open_nodes]
+        if not open_nodes.size:
+            continue
+        found = _best_start(period, blocks, ranges, first, push, starts)
+        if len(problem.choices) == 1 and not choice.size and len(open_nodes) == count:
+            best = Maxima(found.value, units * found.u, best.dropped)
+            break
+        better = found.value > best.value[open_nodes]
+        best.dropped[open_nodes] |= ~found.solved & bool(n)
+        where = open_nodes[better]
+        best.value[where], best.policy[:n, where] = found.value[better], units * found.u[:, better]
+        best.policy[n:, where] = choice[:, None]
+    if (none := np.flatnonzero(best.value == -np.inf)).size:
+        raise failure.no_choice(period, select(nodes, none))
+    if problem.decided:
+        failure.check_probabilities(period, nodes, best.policy)
+    return best
 
 
-class Maximiser:
-    """Holds a model's kernels. `grid` is any one of its value functions', since their form is all the same."""
+def _best_start(period: Period, blocks: Blocks, ranges: Blocks, first: Floats, push: float, starts: int) -> Found:
+    found, problem = search(period, blocks, ranges, first, push), period.problem
+    if starts > 1 and len(first):
+        _try_starts(period, blocks, ranges, found, [scattered(ranges, number) for number in range(1, starts)], COLD)
+        if period.basis.has_slopes:  # A local basis passes on the many small hills that later choices make.
+            _try_starts(period, blocks, ranges, found, around(ranges, found.u), _NEARBY)
+    if (rest := np.flatnonzero(~found.solved)).size:
+        nodes, last = select(blocks, rest), problem.units["u"][:, None] * found.u[:, rest]
+        ruled_out = (found.value[rest] == -np.inf) & (not len(first))
+        if len(problem.choices) > 1:
+            ruled_out |= failure.infeasible(period, nodes, last)
+        if not ruled_out.all():
+            raise failure.unsolved(period, select(nodes, np.flatnonzero(~ruled_out)), last[:, ~ruled_out])
+        found.value[rest] = -np.inf
+    return found
 
-    def __init__(self, model: TracedBellman, grid: Grid, functions: Functions) -> None:
-        self.model, self.functions = model, functions
-        self.search = Search(model, grid if isinstance(grid, ChebyshevGrid) else None, functions)
-        bounds = model.graphs["controls"](**model.symbols)
-        fixed = np.delete(model.expression("inequalities"), binding(model))
-        crossed = [low - high > 1e-12 * (abs(low) + abs(high)) for low, high in zip(*bounds.values(), strict=True)]
-        closed = sum([*crossed, *(fixed < -1e-12)], 0.0)
-        checked = [*bounds["lower"], *bounds["upper"], *fixed]
-        broken = sum((where(value == value, 0.0, 1.0) for value in checked), 0.0)
-        self._ranges = Kernel(Graph.of(**bounds, guess=model.expression("guess"), closed=closed, broken=broken))
-        probabilities = model.expression("probabilities")
-        self._probabilities = Kernel(Graph.of(probabilities=probabilities)) if len(probabilities) else None
 
-    def maximise(self, period: Period, x: Floats, earlier: Floats | None = None, starts: int | None = None) -> Maxima:
-        """`earlier` is a policy at these nodes to start from. Raises SolveError unless every node is solved."""
-        count, n = x.shape[1], self.model.controls.size
-        best = Maxima.none(self.model.policy.size, count)
-        for choice in self.model.choices:
-            blocks = {"x": x, "choice": choice}
-            ranges = self._ranges(self.functions, **period.summed.blocks, **blocks)
-            if (broken := np.flatnonzero(ranges.pop("broken")[0])).size:
-                raise failure.unsolved(period, self.functions, select(blocks, broken), ranges["guess"][:, broken])
-            nodes = np.flatnonzero(ranges.pop("closed")[0] == 0)
-            first, push = ranges["guess"], COLD
-            if earlier is not None:
-                same = np.all(earlier[n:] == choice[:, None], axis=0)
-                first, push = np.where(same, earlier[:n], first), WARM if same.all() else COLD
-            if len(nodes) < count:
-                blocks, ranges, first = select(blocks, nodes), select(ranges, nodes), first[:, nodes]
-            if nodes.size:
-                own = self._best_start(period, blocks, ranges, first, push, starts or self.model.settings["starts"])
-                if len(self.model.choices) == 1 and len(nodes) == count:
-                    best = own
-                    break
-                better = own.value > best.value[nodes]
-                best.dropped[nodes] |= own.dropped
-                for kept, new in zip(best[:3], own[:3], strict=True):
-                    kept[..., nodes[better]] = new[..., better]
-        if (none := np.flatnonzero(best.value == -np.inf)).size:
-            raise failure.no_choice(period, self.functions, x[:, none])
-        if self._probabilities:
-            blocks = {**period.summed.blocks, **self._blocks(x, best.policy)}
-            failure.check_probabilities(period, blocks, self._probabilities(self.functions, **blocks)["probabilities"])
-        return best
+def _try_starts(period: Period, blocks: Blocks, ranges: Blocks, found: Found, starts: list[Floats], push: float) -> None:
+    """All in one kernel call. A control that its bounds fix has nowhere else to start."""
+    free = np.flatnonzero((ranges["lower"] < ranges["upper"]).any(axis=0))
+    every, first = np.tile(free, len(starts)), np.hstack([start[:, free] for start in starts])
+    other = search(period, select(blocks, every), select(ranges, every), first, push, persist=False)
+    for part in np.split(np.arange(len(every)), len(starts)):
+        found.improve(free, Found(other.u[:, part], other.value[part], other.solved[part]))
 
-    def _best_start(
-        self, period: Period, blocks: Blocks, ranges: Blocks, first: Floats, push: float, starts: int
-    ) -> Maxima:
-        found, inside = self.search.maximise(period, blocks, ranges, first, push)
-        for number in range(1, starts if len(first) else 1):
-            other, stays = self.search.maximise(period, blocks, ranges, scattered(ranges, number), COLD)
-            # A tie within the solver's tolerance is no reason to move.
-            better = other.solved & ~(found.solved & (other.value <= found.value + 1e-10 * np.abs(found.value)))
-            found.u[:, better], found.value[better], inside[better] = (
-                other.u[:, better],
-                other.value[better],
-                stays[better],
-            )
-            found.solved |= better
-        if (rest := np.flatnonzero(~found.solved)).size:
-            nodes, last = select(blocks, rest), found.u[:, rest]
-            ruled_out = (found.value[rest] == -np.inf) & (not len(first))
-            if len(self.model.choices) > 1:
-                ruled_out |= failure.infeasible(period, self.functions, nodes, last)
-            if not ruled_out.all():
-                raise failure.unsolved(period, self.functions, select(nodes, ~ruled_out), last[:, ~ruled_out])
-            found.value[rest] = -np.inf
-        choices = np.repeat(blocks["choice"][:, None], first.shape[1], axis=1)
-        policy = np.vstack([found.u, choices]) if len(choices) else found.u
-        return Maxima(found.value, policy, ~inside, ~found.solved & bool(len(first)))
 
-    def _blocks(self, x: Floats, policy: Floats) -> Blocks:
-        return {"x": x, "u": policy[: self.model.controls.size], "choice": policy[self.model.controls.size :]}
+def _at_policy(period: Period, nodes: Blocks, policy: Floats) -> Blocks:
+    blocks = nodes | period.problem.control_blocks(policy)
+    return blocks | {"u": blocks["u"] / period.problem.units["u"][:, None]}
 
-    def evaluate(self, period: Period, x: Floats, policy: Floats) -> Floats:
-        """The right side of the Bellman equation under a given policy."""
-        return self.search.value(period, self._blocks(x, policy))
 
-    def leaving(self, period: Period, x: Floats, maxima: Maxima) -> Floats:
-        """How many nodes' worth of next states fall below each lower bound, and then above each upper.
+def evaluate(period: Period, nodes: Blocks, policy: Floats) -> Floats:
+    """The right side of the Bellman equation under a given policy."""
+    return value_at(period, _at_policy(period, nodes, policy))
 
-        With a large rule, a sample of the nodes stands for all.
-        """
-        unsure = np.flatnonzero(maxima.unsure)
-        if not unsure.size or not len(x):
-            return np.zeros(2 * len(x))
-        sample = unsure[:: 1 + min(self.model.shocks.count // 100, 16)]
-        chances = self.search.summed.leaving(period.summed, self._blocks(x[:, sample], maxima.policy[:, sample]))
-        return chances.mean(axis=1) * len(unsure)
+
+def slopes(period: Period, nodes: Blocks, policy: Floats) -> Floats:
+    """The value's gradient at the maxima, as (dimensions, nodes)."""
+    blocks, objective = _at_policy(period, nodes, policy), period.objective()
+    widths = np.ptp(period.basis.box, axis=1)
+    return envelope_slopes(objective.sensitivity(period.summed, blocks), blocks, objective.equalities, widths)

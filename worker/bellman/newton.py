@@ -24,7 +24,8 @@ from gridsolve.symbolic.expression import Expr, Value, known
 from gridsolve.symbolic.traced import Operand, Traced, Values, symbols, vector, where
 from gridsolve.worker.bellman.factorisation import TINY, NewtonSystem
 
-# A tolerance on f is a share of its magnitude, |f| + Σ |∂f/∂x| scale, where a variable's scale is max(|x|, its unit).
+# A tolerance on f is a share of its magnitude, |f| + Σ |∂f/∂x| scale, where a variable's scale is max(|x|, 1),
+# with the distance between its bounds in place of 1 if that is less.
 # A constraint's magnitude is Σ |∂c/∂x| scale. So no test depends on the model's units.
 _OPTIMALITY, _SECANT_OPTIMALITY = 1e-12, 1e-11  # on the Newton decrement plus the duality gap
 _DUAL_SIGN = 1e-6  # on the gain from leaving constraints whose multipliers would turn negative
@@ -65,8 +66,6 @@ class Problem(NamedTuple):
     upper: np.ndarray
     equalities: int
     inequalities: int
-    units: list[float]
-    """The size that each variable counts as having near 0, unless its bounds are closer than that."""
 
 
 def newton_pass(problem: Problem, secant: bool) -> dict[str, Values]:
@@ -125,7 +124,7 @@ class _Pass:
         """Bounds that meet are moved slightly apart, so that there is an inside. The model still sees their value."""
         self.lower, self.upper, self.units, self.bounds, self.fixed = [], [], [], [], []
         for i, (low, high) in enumerate(zip(self.problem.lower, self.problem.upper, strict=True)):
-            unit, fixed = self.problem.units[i], 0.0
+            unit, fixed = 1.0, 0.0
             if _finite(low) and _finite(high):
                 low, high = _larger(low, -_FAR), _smaller(high, _FAR)
                 relaxation = _BOUND_RELAXATION * (1 + _smaller(abs(low), abs(high)))

@@ -1,92 +1,91 @@
 """The one-period problem with one kind of expectation, as kernels. Each is compiled when it is first used."""
 
-from functools import cache, cached_property
-from typing import Any
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
-from gridsolve.arrays import Floats
-from gridsolve.modelling.traced_bellman import TracedBellman
+from gridsolve.arrays import Floats, Integers
+from gridsolve.problems.bellman import objective, structure_of
 from gridsolve.symbolic.derivatives import gradient, hessian, jacobian
-from gridsolve.symbolic.expression import depends, total
-from gridsolve.symbolic.graph import Functions, Graph
-from gridsolve.symbolic.structure import calls_outside
-from gridsolve.symbolic.traced import symbols, vector
-from gridsolve.worker.bellman.expectation import Expectation, PolynomialExpectation, Tomorrow, weight
+from gridsolve.symbolic.expression import Value, total
+from gridsolve.symbolic.graph import Graph
+from gridsolve.symbolic.traced import Traced, symbols, vector, where
+from gridsolve.worker.bellman.expectation import Continuation, Expectation
 from gridsolve.worker.bellman.newton import Problem, newton_pass
-from gridsolve.worker.bellman.supplied import SuppliedExpectation
-from gridsolve.worker.bellman.units import control_units
-from gridsolve.worker.kernels.device import device_for
-from gridsolve.worker.kernels.kernel import Kernel
+from gridsolve.worker.bellman.supplied import SuppliedExpectation, Supplier
+from gridsolve.worker.kernels.device import Device
+from gridsolve.worker.kernels.kernel import Blocks, Kernel
 
-Blocks = dict[str, Floats]
+_CROSSED = 1e-12
+"""Bounds that cross by less than this share are taken to meet."""
 
 
-def select(blocks: Blocks, nodes: Any) -> Blocks:
+def select(blocks: Blocks, nodes: Integers | slice) -> Blocks:
     return {name: block[:, nodes] if block.ndim == 2 else block for name, block in blocks.items()}
 
 
-def binding(model: TracedBellman) -> list[int]:
-    """The inequalities that the continuous controls can move. The others only say whether a choice is available."""
-    return [k for k, residual in enumerate(model.expression("inequalities")) if depends([residual], model.symbols["u"])]
-
-
 class Objective:
-    def __init__(self, model: TracedBellman, expectation: Expectation, functions: Functions) -> None:
-        self.model, self.expectation, self.functions = model, expectation, {**functions, **expectation.functions}
-        self.binding, self.device = binding(model), device_for(model.meta["options"])
-        names = model.graphs.keys() - {"controls", "guess", "terminal"}
-        numerical = calls_outside([v for name in names for v in model.expression(name)], model.symbols["u"])
-        self.has_hessian = isinstance(expectation, PolynomialExpectation) and not numerical
+    def __init__(self, expectation: Expectation, device: Device) -> None:
+        self.expectation, self.formulas, self.device = expectation, expectation.formulas, device
+        self.u, structure = self.formulas.symbols["u"], structure_of(self.formulas)
+        self.equalities, self.binding = len(self.formulas.graphs["equalities"].outputs["residuals"]), structure.binding
+        self.has_hessian = expectation.basis.order == 2 and not structure.numerical
+        self._supplier = Supplier(expectation, device) if isinstance(expectation, SuppliedExpectation) else None
         self._newton = cache(self._newton_graph)
         self._kernel = cache(lambda secant: self.device.kernel(self._newton(secant)))
         self._pass_kernels = cache(self._single_pass)
 
-    def _problem(self, u: Any, order: int) -> tuple[Any, Any, Any]:
+    def _problem(self, u: Traced, order: int, variables: Traced | None = None) -> tuple[Value, Traced, Traced]:
         """The negated objective, the equalities and the inequalities."""
-        value = self.model.objective(u, self.expectation.expression(u, order))
-        return (
-            -value,
-            self.model.expression("equalities", u=u),
-            self.model.expression("inequalities", u=u)[self.binding],
-        )
+        value = objective(self.formulas, u, self.expectation.expression(u, order, variables))
+        equalities, inequalities = (self.formulas.expression(name, u=u) for name in ("equalities", "inequalities"))
+        return -value, equalities, inequalities[self.binding]
 
-    def _run(self, kernel: Kernel, tomorrow: Tomorrow, order: int, blocks: Blocks) -> Blocks:
-        return self.device.get_all(self._on_device(kernel, tomorrow, order, blocks))
+    def _run(self, kernel: Kernel, later: Continuation, order: int, blocks: Blocks) -> Blocks:
+        return self.device.get_all(self._on_device(kernel, later, order, blocks))
 
-    def _on_device(self, kernel: Kernel, tomorrow: Tomorrow, order: int, blocks: Blocks) -> Blocks:
-        if isinstance(self.expectation, SuppliedExpectation) and "supplied" in kernel.graph.inputs:
+    def _on_device(self, kernel: Kernel, later: Continuation, order: int, blocks: Blocks) -> Blocks:
+        if self._supplier and "supplied" in kernel.graph.inputs:
             nodes = {name: blocks[name] for name in ("x", "u", "choice")}
-            blocks = {**blocks, "supplied": self.expectation.supply(tomorrow, order, **nodes)}
-        return kernel(self.functions, tomorrow.outer, tomorrow.inner, **tomorrow.blocks, **blocks)
+            blocks = {**blocks, "supplied": self._supplier.supply(later, order, **nodes)}
+        return kernel(later.functions, later.outer, later.inner, **later.blocks, **blocks)
+
+    @cached_property
+    def _ranges(self) -> Kernel:
+        bounds, fixed = self.formulas.outputs("controls"), np.delete(self.formulas.expression("inequalities"), self.binding)
+        crossed = [low - high > _CROSSED * (abs(low) + abs(high)) for low, high in zip(*bounds.values(), strict=True)]
+        closed = sum([*crossed, *(fixed < -_CROSSED)], 0.0)
+        broken = sum((where(value == value, 0.0, 1.0) for value in (*bounds["lower"], *bounds["upper"], *fixed)), 0.0)
+        return Kernel(Graph.of(**bounds, guess=self.formulas.expression("guess"), closed=closed, broken=broken))
+
+    def ranges(self, later: Continuation, blocks: Blocks) -> Blocks:
+        """The controls' "lower", "upper" and "guess", and whether the choice is "closed" or its bounds are "broken"."""
+        return self._ranges(later.functions, None, None, **later.blocks, **blocks)
 
     def _newton_graph(self, secant: bool) -> Graph:
-        bounds = self.model.graphs["controls"](**self.model.symbols)
-        counts = len(self.model.meta["equalities"]), len(self.binding)
-        ends, units = (bounds["lower"], bounds["upper"]), control_units(self.model, self.functions)
-        problem = Problem(lambda u: self._problem(u, 1 if secant else 2), *ends, *counts, units)
+        lower, upper = self.formulas.outputs("controls").values()
+        problem = Problem(lambda u: self._problem(u, 1 if secant else 2), lower, upper, self.equalities, len(self.binding))
         return Graph.of(**newton_pass(problem, secant))
 
     def _single_pass(self, secant: bool) -> tuple[Kernel, Kernel]:
         graph = self._newton(secant)
         outputs = graph(**{name: symbols(name, size) for name, size in graph.inputs.items()})
         start, done, following = (outputs.pop(name) for name in ("start", "done", "next"))
-        return self.device.kernel(Graph.of(state=start)), self.device.kernel(
-            Graph.of(finished=done, state=following, **outputs)
-        )
+        graphs = Graph.of(state=start), Graph.of(finished=done, state=following, **outputs)
+        return self.device.kernel(graphs[0]), self.device.kernel(graphs[1])
 
-    def newton(self, tomorrow: Tomorrow, blocks: Blocks, first: Floats, push: float, secant: bool) -> Blocks:
+    def newton(self, later: Continuation, blocks: Blocks, first: Floats, push: float, secant: bool) -> Blocks:
         """The outputs of `newton_pass` at its end."""
         blocks = {**blocks, "first": first, "push": np.array([push])}
-        if not isinstance(self.expectation, SuppliedExpectation):
-            return self._run(self._kernel(secant), tomorrow, 0, blocks)
+        if not self._supplier:
+            return self._run(self._kernel(secant), later, 0, blocks)
         begin, advance = self._pass_kernels(secant)
-        tomorrow, blocks = tomorrow.on(self.device), self.device.put_all(blocks)
-        state, going = self._on_device(begin, tomorrow, 0, blocks)["state"], self.device.put(np.arange(first.shape[1]))
+        later, blocks = self._supplier.on_device(later), self.device.put_all(blocks)
+        state, going = self._on_device(begin, later, 0, blocks)["state"], self.device.put(np.arange(first.shape[1]))
         results: Blocks = {}
         while going.size:
             given = {**select(blocks, going), "state": state, "u": state[: len(first)]}
-            found = self._on_device(advance, tomorrow, 1, given)
+            found = self._on_device(advance, later, 1, given)
             more, state = found.pop("finished")[0] == 0, found.pop("state")
             for name, rows in found.items():
                 results.setdefault(name, rows)[:, going] = rows
@@ -95,46 +94,61 @@ class Objective:
 
     @cached_property
     def _value(self) -> Kernel:
-        return self.device.kernel(Graph.of(value=-self._problem(self.model.symbols["u"], 0)[0]))
+        return self.device.kernel(Graph.of(value=-self._problem(self.u, 0)[0]))
 
-    def value(self, tomorrow: Tomorrow, blocks: Blocks) -> Floats:
+    def value(self, later: Continuation, blocks: Blocks) -> Floats:
         """The objective at the controls in the block "u"."""
-        return self._run(self._value, tomorrow, 0, blocks)["value"][0]
+        return self._run(self._value, later, 0, blocks)["value"][0]
 
     @cached_property
     def _tangent(self) -> Kernel:
-        u = self.model.symbols["u"]
-        expected = self.expectation.expression(u, 1)
-        slopes = gradient(expected, u)
-        return self.device.kernel(Graph.of(tangent=[expected - (slopes * u).sum(), slopes]))
+        expected = self.expectation.expression(self.u, 1)
+        slopes = gradient(expected, self.u)
+        return self.device.kernel(Graph.of(tangent=[expected - (slopes * self.u).sum(), slopes]))
 
-    def tangent(self, tomorrow: Tomorrow, blocks: Blocks) -> Floats:
+    def tangent(self, later: Continuation, blocks: Blocks) -> Floats:
         """The intercept and slopes of the expectation's tangent plane at the controls "u"."""
-        return self._run(self._tangent, tomorrow, 1, blocks)["tangent"]
+        return self._run(self._tangent, later, 1, blocks)["tangent"]
+
+    @cached_property
+    def _sensitivity(self) -> Kernel:
+        x, bounds = self.formulas.symbols["x"], self.formulas.outputs("controls")
+        both = vector([x, self.u])
+        f, *parts = self._problem(self.u, 1, both)
+        constraints, by_x = vector(parts), {f"{name} slopes": jacobian(ends, x) for name, ends in bounds.items()}
+        own = {"gradient": gradient(-f, both), "constraints": constraints, "jacobian": jacobian(constraints, both)}
+        return self.device.kernel(Graph.of(**own, **bounds, **by_x))
+
+    def sensitivity(self, later: Continuation, blocks: Blocks) -> Blocks:
+        """What the envelope theorem needs at the controls "u". Derivatives are by the states and then the controls."""
+        return self._run(self._sensitivity, later, 1, blocks)
 
     @cached_property
     def _derivatives(self) -> Kernel:
-        u = self.model.symbols["u"]
+        u = self.u
         f, *both = self._problem(u, 2 if self.has_hessian else 1)
         constraints = vector(both)
-        outputs = {"f": f, "gradient": gradient(f, u), "constraints": constraints, "jacobian": jacobian(constraints, u)}
+        outputs = {"gradient": gradient(f, u), "constraints": constraints, "jacobian": jacobian(constraints, u)}
         if self.has_hessian:
             lagrangian = (symbols("multipliers", 1 + len(constraints)) * vector([f, constraints])).sum()
             outputs["hessian"] = hessian(gradient(lagrangian, u), u)
-        return self.device.kernel(Graph.of(**outputs))
+        return self.device.kernel(Graph.of(f=f, **outputs))
 
-    def derivatives(self, tomorrow: Tomorrow, node: Blocks, u: Floats, multipliers: Floats) -> Blocks:
+    def derivatives(self, later: Continuation, node: Blocks, u: Floats, multipliers: Floats) -> Blocks:
         """What `rescue.minimise` asks for, at one node."""
-        found = self._run(self._derivatives, tomorrow, 1, {**node, "u": u[:, None], "multipliers": multipliers})
+        found = self._run(self._derivatives, later, 1, {**node, "u": u[:, None], "multipliers": multipliers})
         return {name: rows[:, 0] for name, rows in found.items()}
 
     @cached_property
-    def _leaving(self) -> Kernel:
-        u = self.model.symbols["u"]
-        y, chance = self.expectation.next_state(u), weight(self.model, u)
+    def _leaves(self) -> Kernel:
+        y = self.expectation.next_state(self.u)
         lower, upper = symbols("limits", 2 * len(y)).reshape(2, len(y))
-        return self.device.kernel(Graph.of(leaving=[total(chance * beyond) for beyond in (*(y < lower), *(y > upper))]))
+        beyond = sum([*(y < lower), *(y > upper)], 0.0)
+        return self.device.kernel(Graph.of(leaves=total(self.expectation.weight(self.u) * beyond)))
 
-    def leaving(self, tomorrow: Tomorrow, blocks: Blocks) -> Floats:
-        """The probability that each next state is below its entry in the block "limits", and then above."""
-        return self._run(self._leaving, tomorrow, 0, blocks)["leaving"]
+    def leaves(self, later: Continuation, blocks: Blocks) -> Floats:
+        """Above 0 where the next state may pass the lower or upper entries of the block "limits"."""
+        return self._run(self._leaves, later, 0, blocks)["leaves"][0]
+
+
+objective_for = lru_cache(64)(Objective)

@@ -4,38 +4,39 @@ from functools import lru_cache
 
 import numpy as np
 
-from gridsolve.approximation.chebyshev import ChebyshevGrid
-from gridsolve.approximation.grids import Grid
+from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
-from gridsolve.worker.bellman.maximiser import Maximiser
+from gridsolve.worker.bellman.maximiser import maximise
 from gridsolve.worker.bellman.period import Period
 
-_DEGREE = 2
-"""A higher one saves no more passes than its own nodes take."""
+_FEW = GridSettings("", degree=2)
+"""A higher degree saves no more passes than its own nodes take."""
 
 _FEWEST_NODES = 1024
 """In a smaller batch, the calls of a second search cost more than it saves."""
 
+_SAVING = 8
 
-def previewed_policy(maximiser: Maximiser, period: Period, grid: Grid, first: int, stop: int) -> Floats | None:
-    """At the nodes of `grid` from `first` to `stop`, or None where it would not pay or cannot be had."""
-    model = maximiser.model
-    if not isinstance(grid, ChebyshevGrid) or model.policy.size > model.controls.size or not model.controls.size:
+
+def previewed_policy(period: Period, basis: Basis, first: int, stop: int) -> Floats | None:
+    """At the nodes of a global `basis` from `first` to `stop`, or None where it would not pay or cannot be had."""
+    problem = period.problem
+    if basis.is_local or problem.policy.size > problem.controls.size or not problem.controls.size:
         return None
-    if stop - first < max(_FEWEST_NODES, 8 * (_DEGREE + 1) ** grid.dimensions):
+    if stop - first < max(_FEWEST_NODES, _SAVING * basis.count(basis.dimensions, _FEW)):
         return None
-    few, fit, terms = _interpolation(grid, first, stop)
+    few, fit, terms = _interpolation(basis, first, stop)
     try:
-        policy = maximiser.maximise(period, few).policy
+        policy = maximise(period, period.in_each_state(few)).policy
     except SolveError:  # These are not the model's nodes. If its own fail too, they will say so.
         return None
-    return policy @ fit @ terms
+    return (policy.reshape(-1, few.shape[1]) @ fit @ terms).reshape(len(policy), -1)
 
 
 @lru_cache(8)
-def _interpolation(grid: ChebyshevGrid, first: int, stop: int) -> tuple[Floats, Floats, Floats]:
+def _interpolation(basis: Basis, first: int, stop: int) -> tuple[Floats, Floats, Floats]:
     """The few nodes, the matrix from values there to coefficients, and that from these to values at the many."""
-    coarse = ChebyshevGrid(grid.box, _DEGREE)
-    fit = coarse.fit(np.eye(len(coarse))).coefficients.T
-    return np.ascontiguousarray(coarse.points.T), fit, coarse.matrix(grid.points[first:stop].T)
+    coarse = basis.regular(basis.box, _FEW)
+    fit, terms = coarse.fit(np.eye(len(coarse))), coarse.terms_at(basis.points[first:stop])[1]
+    return np.ascontiguousarray(coarse.points.T), fit.T, np.ascontiguousarray(terms.T)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.worker.bellman.objective import Blocks
+from gridsolve.worker.kernels.kernel import Blocks
 
 
 def scattered(ranges: Blocks, number: int) -> Floats:
@@ -27,6 +27,12 @@ def scattered(ranges: Blocks, number: int) -> Floats:
             ],
             guess + (4 * share - 2) * (1 + np.abs(guess)),
         )
+
+
+def around(ranges: Blocks, u: Floats) -> list[Floats]:
+    """Starts on both sides of a maximum, at two distances."""
+    sizes = np.minimum(np.maximum(np.abs(u), 0.1 * (ranges["upper"] - ranges["lower"]).clip(0, 1)), ranges["upper"] - ranges["lower"])
+    return [np.clip(u + share * sizes, ranges["lower"], ranges["upper"]) for share in (-0.15, -0.05, 0.05, 0.15)]
 
 
 def best_defined(ranges: Blocks, objective: Callable[[Floats], Floats]) -> Floats:

@@ -1,62 +1,65 @@
-"""The expectation on a sparse grid, for a device whose kernels cannot call the grid's search."""
+"""The expectation for a device whose kernels cannot call a basis's machine code."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.symbolic.derivatives import gradient
-from gridsolve.symbolic.expression import known
-from gridsolve.symbolic.graph import Functions, Graph
-from gridsolve.symbolic.traced import symbols
-from gridsolve.worker.bellman.expectation import Expectation, Tomorrow
-from gridsolve.worker.kernels.device import device_for
-from gridsolve.worker.kernels.kernel import Kernel
+from gridsolve.symbolic.expression import Value, known
+from gridsolve.symbolic.graph import Graph
+from gridsolve.symbolic.traced import Traced, symbols
+from gridsolve.worker.bellman.expectation import Continuation, Expectation
+from gridsolve.worker.kernels.device import Device
 
 
 class SuppliedExpectation(Expectation):
-    """The grid is searched between the passes of a kernel, and `supply` gives the block "supplied" before each."""
+    """The value is interpolated between the passes of a kernel, and a `Supplier` gives the block "supplied"."""
 
-    def __init__(self, model: TracedBellman, functions: Functions) -> None:
-        super().__init__(model)
-        self._model_functions, self.device = functions, device_for(model.meta["options"])
-        self._next_states = self.device.kernel(self.transition)
-        self._terms = cache(self._term_kernel)
-
-    def value_at(self, y: Any, order: int) -> Any:
+    def value_at(self, y: Traced, order: int) -> Value:
         value, *slopes = symbols("interpolated", 1 + len(y))
         return known(value, y, slopes) if order else value
 
-    def expression(self, u: Any, order: int) -> Any:
+    def expression(self, u: Traced, order: int, variables: Traced | None = None) -> Value:
         value, *slopes = symbols("supplied", 1 + len(u))
         return known(value, u, slopes) if order else value
 
-    def _term_kernel(self, order: int) -> Kernel:
-        u = self.model.symbols["u"]
-        term = self.term(u, order)
-        return self.device.kernel(Graph.of(terms=[term, gradient(term, u) if order else []]))
 
-    def supply(self, tomorrow: Tomorrow, order: int, **blocks: Floats) -> Floats:
+class Supplier:
+    def __init__(self, expectation: Expectation, device: Device) -> None:
+        u, self.device = expectation.formulas.symbols["u"], device
+        self._next_states = device.kernel(expectation.formulas.graphs["transition"])
+
+        def terms(order: int) -> Graph:
+            term = expectation.term(u, order)
+            return Graph.of(terms=[term, gradient(term, u) if order else []])
+
+        self._terms = cache(lambda order: device.kernel(terms(order)))
+
+    def on_device(self, later: Continuation) -> Continuation:
+        put = self.device.put_all
+        return later._replace(blocks=put(later.blocks), outer=put(later.outer), inner=put(later.inner))
+
+    def supply(self, later: Continuation, order: int, **blocks: Floats) -> Floats:
         """The expectation and, for order 1, its gradient, at the nodes' controls `u`. It is left on the device."""
-        tomorrow, blocks = tomorrow.on(self.device), self.device.put_all(blocks)
-        nodes, shocks = blocks["u"].shape[1], len(tomorrow.inner["weight"])
+        later, blocks = self.on_device(later), self.device.put_all(blocks)
+        nodes, shocks = blocks["u"].shape[1], len(later.inner["weight"])
         sums = np.zeros_like(blocks["u"], shape=(1 + order * len(blocks["u"]), nodes), order="C")
         step = max(1, self.device.numbers_at_once // (8 * shocks))
         for at in range(0, nodes, step):
             flat = {n: np.repeat(b[:, at : at + step], shocks, axis=1) if b.ndim == 2 else b for n, b in blocks.items()}
             count = flat["u"].shape[1] // shocks
-            flat |= {name: np.tile(table.T, count) for name, table in tomorrow.inner.items()}
-            for row, tables in enumerate(tomorrow.tables):
-                interpolant = self.device.interpolant(tables.interpolant)
-                given: dict[str, Any] = {**tomorrow.blocks, **flat, **{n: t[row] for n, t in tomorrow.outer.items()}}
-                y = self._next_states(self._model_functions, **given)["states"]
+            flat |= {name: np.tile(table.T, count) for name, table in later.inner.items()}
+            for row, interpolant in enumerate(later.values.interpolants):
+                given = {**later.blocks, **flat, **{name: table[row] for name, table in later.outer.items()}}
+                y = self._next_states(later.functions, None, None, **given)["states"]
                 lost = ~np.isfinite(y).all(axis=0)
                 found = np.empty_like(y, shape=(1 + len(y), y.shape[1]))
-                interpolant.evaluate(np.where(lost, 0.0, y).T, found[:1].T, found[1:].T[:, None] if order else None)
+                gradients = found[1:].T[:, None] if order else None
+                evaluate = self.device.interpolant(interpolant).evaluate
+                evaluate(np.where(lost, 0.0, y).T, found[:1].T, gradients, dimensions=range(len(y)))
                 found[:, lost] = np.nan
-                terms = self._terms(order)(self._model_functions, interpolated=found, **given)["terms"]
+                terms = self._terms(order)(later.functions, None, None, interpolated=found, **given)["terms"]
                 with np.errstate(invalid="ignore", over="ignore"):
                     sums[:, at : at + step] += terms.reshape(len(sums), count, shocks).sum(axis=2)
         return sums

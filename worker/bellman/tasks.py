@@ -1,82 +1,80 @@
-"""The tasks of value iteration. Their inputs begin with the model and the grid of next period's value function."""
+"""The tasks of value iteration. See work.py for what they are given."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from gridsolve.approximation.grids import Grid, grid_from, regular_grid
-from gridsolve.approximation.howard import HowardStep
-from gridsolve.approximation.value_function import ValueFunction
-from gridsolve.arrays import Floats
+from gridsolve.approximation import bases
+from gridsolve.approximation.basis import Basis
+from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
-from gridsolve.modelling import untraced
-from gridsolve.modelling.traced_bellman import TracedBellman
-from gridsolve.worker.bellman.maximiser import Maximiser
+from gridsolve.formats.typed import decode, encode
+from gridsolve.problems.bellman import BellmanProblem
+from gridsolve.worker.bellman import linear, maximiser
+from gridsolve.worker.bellman.howard import Rounds
 from gridsolve.worker.bellman.period import Period
 from gridsolve.worker.bellman.preview import previewed_policy
-from gridsolve.worker.by_digest import by_digest
+from gridsolve.worker.bellman.work import Result, Work
+from gridsolve.worker.kernels.kernel import Blocks
+from gridsolve.worker.problems import decoded
+
+_SHIFT = 1e-6
 
 
-@by_digest
-def _maximiser(record: Record) -> Maximiser:
-    model = TracedBellman(record)
-    return Maximiser(model, regular_grid(model.settings, model.space(0).box), untraced.unpack(record))
+def _setting(record: Record, inputs: Sequence[Record]) -> tuple[Work, Period, Basis, Blocks]:
+    work, (model, later, today, *parts) = decode(Work, record), inputs
+    coefficients = np.concatenate([part.arrays["coefficients"] for part in parts])
+    problem, basis = decoded(BellmanProblem, model), bases.stored(today.arrays)
+    period = Period(problem, work.t, work.states, bases.stored(later.arrays), work.known, coefficients, work.quadrature)
+    points = basis.points[slice(*work.span or [None])] if work.points is None else work.points
+    return work, period, basis, period.in_each_state(np.ascontiguousarray(points.T))
 
 
-_grid = by_digest(lambda record: grid_from(record.arrays))
+def maximise(record: Record, inputs: Sequence[Record]) -> Record:
+    work, period, basis, nodes = _setting(record, inputs)
+    start = None if work.policy is None else work.policy.T
+    if start is None and work.span:
+        start = previewed_policy(period, basis, *work.span)
+    try:
+        maxima = maximiser.maximise(period, nodes, start, work.starts)
+    except SolveError as error:
+        if work.tentative:
+            return encode(Result(failure=str(error)))
+        raise
+    result, rows = Result(dropped=int(maxima.dropped.sum())), [maxima.value[None]]
+    if work.fit:
+        result, rows = replace(result, coefficients=basis.fit(maxima.value.reshape(len(work.states), -1).T).T), []
+    if work.slopes:
+        rows.append(maximiser.slopes(period, nodes, maxima.policy))
+    if work.keep_policy:
+        rows.append(maxima.policy)
+    if period.problem.horizon is None and period.problem.modulus is None:
+        shift = _SHIFT * (np.abs(maxima.value).max() or 1.0)
+        raised, same = (maximiser.evaluate(own, nodes, maxima.policy) for own in (period.raised(shift), period))
+        result = replace(result, moduli=[float(f(np.abs(raised - same)) / shift) for f in (np.max, np.sum)])
+    return encode(replace(result, table=np.vstack(rows).T if rows else None))
 
 
-def _setting(work: Record, inputs: Sequence[Record]) -> tuple[Maximiser, Period, Floats, Grid]:
-    """A task for one discrete state. Its further inputs are today's grid, and each successor's coefficients."""
-    model, later, today, *successors = inputs
-    maximiser, grid = _maximiser(model), _grid(today)
-    coefficients = np.array([record.arrays["coefficients"] for record in successors])
-    period = Period(maximiser.model, work.meta["t"], work.meta["discrete"], ValueFunction(_grid(later), coefficients))
-    nodes = work.arrays["nodes"] if "nodes" in work.arrays else slice(*work.meta["nodes"])
-    return maximiser, period, np.ascontiguousarray(grid.points[nodes].T), grid
+def evaluate(record: Record, inputs: Sequence[Record]) -> Record:
+    """The right side under a fixed policy: one round of Howard's step."""
+    work, period, _, nodes = _setting(record, inputs)
+    assert work.policy is not None
+    return encode(Result(maximiser.evaluate(period, nodes, work.policy.T)[:, None]))
 
 
-def maximise(work: Record, inputs: Sequence[Record]) -> Record:
-    """The values at a batch of nodes or, where the batch is the whole grid and `fit` is set, their coefficients."""
-    maximiser, period, x, grid = _setting(work, inputs)
-    start = work.arrays.get("policy")
-    if start is None and "nodes" not in work.arrays:
-        start = previewed_policy(maximiser, period, grid, *work.meta["nodes"])
-    maxima = maximiser.maximise(period, x, start)
-    arrays = {"values": ValueFunction.fitted(grid, maxima.value).coefficients if work.meta["fit"] else maxima.value}
-    meta: dict[str, Any] = {
-        "leaving": maximiser.leaving(period, x, maxima).tolist(),
-        "dropped": int(maxima.dropped.sum()),
-    }
-    if work.meta["keep_policy"]:
-        arrays["policy"] = maxima.policy
-    if period.model.horizon is None and period.model.modulus is None:
-        # How much of a constant added to tomorrow's value comes through: the operator's modulus at each node.
-        shift = 1e-6 * (np.abs(maxima.value).max() + 1e-6)
-        raised = period.later.coefficients + ValueFunction.fitted(grid, np.full(len(grid), shift)).coefficients
-        other = Period(period.model, period.t, period.discrete, ValueFunction(grid, raised))
-        rise = maximiser.evaluate(other, x, maxima.policy) - maximiser.evaluate(period, x, maxima.policy)
-        meta["moduli"] = [float(np.abs(rise).max() / shift), float(np.abs(rise).sum() / shift)]
-    return Record(meta, arrays)
-
-
-def evaluate(work: Record, inputs: Sequence[Record]) -> Record:
-    """The right side at a batch of nodes under a fixed policy: one round of a Howard step."""
-    maximiser, period, x, _ = _setting(work, inputs)
-    return Record({}, {"values": maximiser.evaluate(period, x, work.arrays["policy"])})
-
-
-def howard(work: Record, inputs: Sequence[Record]) -> Record:
-    """All the rounds of a Howard step, for a model so small that sending each round would cost more than doing it."""
-    maximiser, grid = _maximiser(inputs[0]), _grid(inputs[1])
-    space, policies = maximiser.model.space(0), work.arrays["policy"]
-    successors = [space.successors(discrete)[0] for discrete in range(space.discrete_count)]
-    start = ValueFunction(grid, work.arrays["coefficients"])
-    step, x = HowardStep.begin(start.coefficients), np.ascontiguousarray(grid.points.T)
-    while not step.finished:
-        trial = ValueFunction(grid, step.trial)
-        periods = (Period(maximiser.model, 0, k, trial[following]) for k, following in enumerate(successors))
-        values = np.array([maximiser.evaluate(period, x, policies[period.discrete]) for period in periods])
-        step = step.advanced_by(start, work.meta["periods"], values)
-    return Record({}, {"coefficients": step.trial})
+def howard(record: Record, inputs: Sequence[Record]) -> Record:
+    """The whole of Howard's step, for a model so small that sending each round would cost more than doing it."""
+    work, period, basis, _ = _setting(record, inputs)
+    assert work.policy is not None and work.before is not None
+    if linear.is_small(period.problem, basis, work.quadrature):
+        return encode(Result(coefficients=linear.held_policy(period, work.policy.T, work.before, work.periods)))
+    parts = [period] if period.grouped else [replace(period, states=state) for state in period.states[:, None]]
+    nodes = [part.in_each_state(np.ascontiguousarray(basis.points.T)) for part in parts]
+    policies = [np.ascontiguousarray(policy.T) for policy in np.split(work.policy, len(parts))]
+    rounds = Rounds.begin(start := period.coefficients.T)
+    while not rounds.finished:
+        trials = (replace(part, coefficients=rounds.trial.T) for part in parts)
+        values = np.concatenate(list(map(maximiser.evaluate, trials, nodes, policies)))
+        rounds = rounds.advanced_by(basis, start, work.periods, values.reshape(len(work.states), -1).T)
+    return encode(Result(coefficients=rounds.trial.T))

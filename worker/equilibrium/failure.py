@@ -1,6 +1,6 @@
 """Says why a node has no solution: where it is, which method or equation is at fault, and what to change."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,34 +14,34 @@ from gridsolve.worker.equilibrium.conditions import Conditions
 _MOST_SHOWN = 12
 
 
-def _values(layout: Layout, values: Any) -> str:
+def _values(layout: Layout, values: Iterable[float]) -> str:
     entries = layout.describe(values).split(", ")
     return ", ".join(entries if len(entries) <= _MOST_SHOWN else [*entries[:6], "...", *entries[-5:]])
 
 
 def _where(conditions: Conditions, node: int, count: int) -> str:
-    system, period = conditions.system, "" if conditions.system.settings["horizon"] is None else f", t={conditions.t}"
-    state = _values(system.space.layout, [*conditions.x[:, node], *system.space.values(conditions.discrete)])
+    problem, period = conditions.problem, "" if conditions.problem.horizon is None else f", t={conditions.t}"
+    state = _values(problem.spaces[0].layout, [*conditions.x[:, node], *problem.spaces[0].values(conditions.states[node])])
     return f"at {state}{period}" + (f" (and at {count - 1} more node{'s' * (count > 2)})" if count > 1 else "")
 
 
 def of_bounds(conditions: Conditions) -> Exception:
     """For nodes whose bounds cross or are NaN."""
-    system, where = conditions.system, _where(conditions, 0, len(conditions.nodes))
+    problem, where = conditions.problem, _where(conditions, 0, len(conditions.nodes))
     lower, upper = (end[:, 0] for end in conditions.bounds())
     wrong = int(np.argmin(lower <= upper))
-    name = system.controls.columns[wrong]
+    name = problem.controls.columns[wrong]
     if lower[wrong] > upper[wrong]:
         return InputError(
             f"The lower bound of `{name}`, {lower[wrong]:.6g}, is above its upper, {upper[wrong]:.6g}, {where}. "
             "Swap them in `controls`, or shrink the box to states where some choice is possible."
         )
-    blocks = system.blocks(conditions.x[:, 0], conditions.discrete, conditions.t)
-    ends = system.graphs["controls"]
+    blocks = problem.at(conditions.t, conditions.x[:, 0], int(conditions.states[0]))
+    ends = problem.graphs["controls"]
     one = Graph(
         ends.instructions, {"end": (ends.outputs["lower" if np.isnan(lower[wrong]) else "upper"][wrong],)}, ends.origins
     )
-    cause = explain_nan(one, blocks, system.functions)
+    cause = explain_nan(one, blocks, problem.functions)
     return SolveError(f"A bound of `{name}` in `controls` is NaN {where}: {cause[1] if cause else 'it overflowed'}.")
 
 
@@ -52,7 +52,7 @@ def of_outputs(conditions: Conditions, u: Floats) -> SolveError:
 
 def of_equations(conditions: Conditions, node: Integers, u: Floats, count: int, scale: Floats) -> SolveError:
     """For one of `count` unsolved nodes, whose best point is the column `u`."""
-    system, (residuals, jacobians) = conditions.system, conditions.linearised(u, node)
+    problem, (residuals, jacobians) = conditions.problem, conditions.linearised(u, node)
     if not np.isfinite(residuals).all():
         fix = "No other start was finite either. Narrow the bounds in `controls`, or give a better `guess`."
         return SolveError(f"{_not_finite(conditions, node[0], u[:, 0], count, 'equations')}\n{fix}")
@@ -60,11 +60,11 @@ def of_equations(conditions: Conditions, node: Integers, u: Floats, count: int, 
     point, left, jacobian = u[:, 0], residuals[:, 0], np.nan_to_num(jacobians[0], nan=0, posinf=0, neginf=0)
     units = np.abs(jacobian) @ scale
     worst = int(np.abs(np.clip(left / (units + 1e-300), (point - upper) / scale, (point - lower) / scale)).argmax())
-    name = system.controls.columns[worst]
+    name = problem.controls.columns[worst]
     room = np.minimum(point - lower, upper - point) / scale
     if room.min() <= 1e-6:
         fix = (
-            f"`{system.controls.columns[room.argmin()]}` is at a bound. If that may bind, its residual must be above 0 "
+            f"`{problem.controls.columns[room.argmin()]}` is at a bound. If that may bind, its residual must be above 0 "
             "at a lower bound and below 0 at an upper one: try the opposite sign."
         )
     elif np.linalg.matrix_rank(jacobian * scale / (units[:, None] + 1e-300), 1e-10) < len(point):
@@ -73,37 +73,37 @@ def of_equations(conditions: Conditions, node: Integers, u: Floats, count: int, 
         fix = "Check that equation, shrink the box to states that have a solution, or give a better `guess`."
     return SolveError(
         f"The equations have no solution that could be found {_where(conditions, node[0], count)}.\n"
-        f"The equation of `{name}` is still {left[worst]:.3g} with {_values(system.controls, point)}.\n{fix}"
+        f"The equation of `{name}` is still {left[worst]:.3g} with {_values(problem.controls, point)}.\n{fix}"
     )
 
 
 def _not_finite(conditions: Conditions, node: int, u: Floats, count: int, last: str) -> str:
     """Follows one node through the model's methods, up to `last`, to the first that is not finite."""
-    system = conditions.system
-    blocks = system.blocks(conditions.x[:, node], conditions.discrete, conditions.t) | {"u": u}
-    shocks, weights = system.rule
+    problem = conditions.problem
+    blocks = problem.at(conditions.t, conditions.x[:, node], int(conditions.states[node])) | {"u": u}
+    shocks, weights = problem.rule(conditions.later.quadrature)
 
     def blamed(method: str, given: dict[str, Floats], more: str = "") -> str:
-        cause = explain_nan(system.graphs[method], given, system.functions)
+        cause = explain_nan(problem.graphs[method], given, problem.functions)
         return (
-            f"`{method}` is not finite {_where(conditions, node, count)} with {_values(system.controls, u)}.\n"
+            f"`{method}` is not finite {_where(conditions, node, count)} with {_values(problem.controls, u)}.\n"
             f"{f'Cause: {cause[1]}.' if cause else 'A value overflowed.'}{more}"
         )
 
-    expected: Any = 0.0
-    for successor in conditions.successors:
-        future = blocks | {"e": shocks.T, "z_next": successor.z}
-        x_next = system.graphs["transition"].evaluate(system.functions, **future)["x_next"]
+    expected = np.zeros(problem.sizes["E"])
+    for successor, chance in zip(*problem.spaces[0].successors(int(conditions.states[node])), strict=True):
+        future = blocks | {"e": shocks.T, "z_next": problem.spaces[0].values(successor)}
+        x_next = problem.graphs["transition"].evaluate(problem.functions, **future)["x_next"]
         if (bad := ~np.isfinite(x_next).all(axis=0)).any():
             return blamed("transition", future | {"e": shocks[bad.argmax()]})
-        future |= {"x_next": x_next, "u_next": successor.policy(x_next.T).T}
-        terms = system.graphs["expectations"].evaluate(system.functions, **future)["terms"]
+        future |= {"x_next": x_next, "u_next": conditions.later.policy(successor)(x_next.T, 0).T}
+        terms = problem.graphs["expectations"].evaluate(problem.functions, **future)["terms"]
         if (bad := ~np.isfinite(terms).all(axis=0)).any():
             one = {name: block[:, bad.argmax()] if block.ndim == 2 else block for name, block in future.items()}
-            outside = ", outside the box" * bool(np.any(system.space.beyond(one["x_next"][:, None])))
-            state = _values(system.space.layout, [*one["x_next"], *successor.z])
+            outside = ", outside the box" * bool(np.any(problem.spaces[0].beyond(one["x_next"][:, None])))
+            state = _values(problem.spaces[0].layout, [*one["x_next"], *one["z_next"]])
             return blamed(
-                "expectations", one, f"\nNext period has {state}{outside}, and {_values(system.policy, one['u_next'])}."
+                "expectations", one, f"\nNext period has {state}{outside}, and {_values(problem.policy, one['u_next'])}."
             )
-        expected += successor.probability * terms @ weights
+        expected += chance * terms @ weights
     return blamed(last, blocks | {"E": expected})

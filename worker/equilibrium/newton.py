@@ -5,7 +5,7 @@ gives at its end is shorter (Deuflhard's natural monotonicity test, 2004), so th
 That second step is also the next one for as long as they shrink fast, which spares most Jacobians.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -55,7 +55,7 @@ def solve(
         share, fresh = np.ones_like(u[0]), np.full_like(solved, not cheaper)
         for count in range(_MOST_STEPS):
             length, untried = size(step), bool(cheaper) and count == 0
-            done = (length <= (_ROUNDING if untried else tolerance)) & ~_creeps(step, u, lower, upper, scale)
+            done = (length <= (_ROUNDING if untried else tolerance)) & ~_beside_pole(step, u, lower, upper, scale)
             result[:, places], solved[places] = np.where(done, np.clip(u + step, lower, upper), u), done
             if not (going := (np.isfinite(length) | untried) & ~done).any():
                 break
@@ -77,11 +77,11 @@ def solve(
     return result, solved
 
 
-def _creeps(step: Floats, u: Floats, lower: Floats, upper: Floats, scale: Floats) -> Booleans:
+def _beside_pole(step: Floats, u: Floats, lower: Floats, upper: Floats, scale: Floats) -> Booleans:
     """Beside a pole at a bound, a step is about as short as the way back to it, however large the residual."""
     behind = np.where(step > 0, u - lower, upper - u)
-    creeping: Any = np.abs(step) > 0.01 * behind + 100 * _ROUNDING * scale
-    return creeping.any(axis=0)
+    creeping = np.abs(step) > 0.01 * behind + 100 * _ROUNDING * scale
+    return creeping.sum(axis=0) > 0
 
 
 def _step(jacobians: Floats, residuals: Floats, down: Floats, up: Floats, scale: Floats) -> Floats:
@@ -123,7 +123,7 @@ def _held(jacobians: Floats, residuals: Floats, held: Booleans, moves: Floats) -
     return np.where(sound, np.where(held, moves, step), np.nan)
 
 
-def solve_linear(matrices: Any, vectors: Any) -> Floats:
+def solve_linear(matrices: Floats, vectors: Floats) -> Floats:
     """For each node, matrix⁻¹ vector. It is not finite where the matrix is singular."""
     try:
         return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]

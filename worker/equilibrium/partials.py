@@ -1,11 +1,10 @@
 """Sparse Jacobians of a model's functions, as kernels give them and as the chain rule uses them."""
 
-from typing import Any
-
 import numpy as np
 
 from gridsolve.arrays import Floats
 from gridsolve.symbolic.graph import Graph
+from gridsolve.symbolic.traced import Traced
 from gridsolve.worker.kernels.device import Device
 
 
@@ -16,7 +15,7 @@ class Pattern:
     capital. Methods take their numbers as (entries, nodes).
     """
 
-    def __init__(self, matrix: Any, device: Device) -> None:
+    def __init__(self, matrix: Traced, device: Device) -> None:
         self.rows = len(matrix)
         flat = [0.0, *matrix.ravel()]  # 0 pads the layers
         _, first, number = np.unique(Graph.of(flat=flat).outputs["flat"], return_index=True, return_inverse=True)

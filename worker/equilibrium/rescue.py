@@ -1,7 +1,6 @@
 """What follows where Newton fails: Newton from other starts, then Ipopt or SciPy on one node at a time."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from gridsolve.worker.rescue import NodeProblem, minimise
 
 def solve(conditions: Conditions, start: Floats, scale: Floats, tolerance: float) -> Floats:
     """The controls at all the nodes. Raises at the first that nothing solves."""
-    options, (lower, upper) = conditions.system.options, conditions.bounds()
+    options, (lower, upper) = conditions.problem.options, conditions.bounds()
     u, left = np.clip(start, lower, upper), conditions.nodes
 
     def from_start(nodes: Integers, first: Floats) -> Integers:
@@ -23,18 +22,18 @@ def solve(conditions: Conditions, start: Floats, scale: Floats, tolerance: float
         return nodes[~solved]
 
     with np.errstate(all="ignore"):
-        sound: Any = np.isfinite(conditions.residuals(u, left)).all(axis=0)
+        sound = (~np.isfinite(conditions.residuals(u, left))).sum(axis=0) == 0
         for other in _starts(conditions, lower, upper, scale):
             if (unsound := left[~sound[left]]).size:
                 better = unsound[np.isfinite(conditions.residuals(other[:, unsound], unsound)).all(axis=0)]
                 u[:, better], sound[better] = other[:, better], True
-            if left.size and options["solver"] == "newton":
+            if left.size and options.solver == "newton":
                 left = from_start(left, other[:, left])
 
         for node in left[:, None]:
             if not sound[node].all():
                 raise failure.of_equations(conditions, node, u[:, node], len(left), scale)
-            solver = "ipopt" if options["solver"] == "ipopt" else options["rescue"]
+            solver = "ipopt" if options.solver == "ipopt" else options.rescue
             found, gap = _minimised(conditions, node, u[:, node], lower[:, node[0]], upper[:, node[0]], scale, solver)
             u[:, node] = found
             # A last Newton step gives the accuracy of the other nodes, unless the Jacobian is singular.
@@ -45,9 +44,8 @@ def solve(conditions: Conditions, start: Floats, scale: Floats, tolerance: float
 
 def _starts(conditions: Conditions, lower: Floats, upper: Floats, scale: Floats) -> Iterator[Floats]:
     """The model's guess, then points at several depths within the bounds."""
-    system = conditions.system
-    blocks = system.blocks(conditions.x, conditions.discrete, conditions.t)
-    guess = system.graphs["guess"].evaluate(system.functions, **blocks)["policy"][: len(lower)]
+    problem = conditions.problem
+    guess = problem.evaluate("guess", **problem.at(conditions.t, conditions.x, conditions.states))[: len(lower)]
     yield guess
     for share in (0.5, 0.1, 0.9, 0.001, 0.999):
         odds = scale[:, None] * share / (1 - share)

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.formats.record import Record
-from gridsolve.modelling.layout import Layout
-from gridsolve.modelling.states import StateSpace
+from gridsolve.problems.hjb import HJBProblem
 from gridsolve.symbolic.expression import Expr
 from gridsolve.symbolic.graph import Functions, Graph
 from gridsolve.symbolic.structure import entries
@@ -32,15 +30,10 @@ class Flows(NamedTuple):
 
 
 class Hamiltonian:
-    def __init__(self, model: Record, functions: Functions) -> None:
-        self.space, self.controls = (
-            StateSpace.from_json(model.meta["spaces"][0]),
-            Layout.from_json(model.meta["policy"]),
-        )
-        self.graphs = {name: Graph.from_json(stored) for name, stored in model.meta["graphs"].items()}
-        self.functions = functions
-        d = self.space.dimensions
-        sizes = {"x": d, "z": self.space.markov.size, "u": self.controls.size, "dv": d, "d2v": d}
+    def __init__(self, problem: HJBProblem) -> None:
+        self.space, self.controls, self.graphs = problem.spaces[0], problem.controls, problem.graphs
+        self.functions = functions = problem.functions
+        d, sizes = problem.dimensions, problem.sizes
         blocks = {name: symbols(name, size) for name, size in sizes.items()}
         reward, drift, volatility = (self.graphs[name](**blocks)["value"] for name in ("reward", "drift", "volatility"))
         variance = [sigma * sigma for sigma in volatility]
@@ -51,7 +44,7 @@ class Hamiltonian:
         # The parts of a split drift cannot share a state constraint, so nodes on one keep their drift whole.
         self._searches: list[list[Upwind]] = []
         self._flows: list[Kernel] = []
-        for split in (False, True)[: 1 + model.meta["settings"]["split"]]:
+        for split in (False, True)[: 1 + problem.split]:
             every = parts(reward[0], list(drift), variance, sizes["u"], split)
             self._searches.append([Upwind(part, self.graphs["policy"], sizes, functions) for part in every[:-1]])
             forward, backward = (

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, hstack, kron, kronsum, vstack
 
+from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.differences import Differences
-from gridsolve.approximation.grids import Grid
 from gridsolve.arrays import Floats
 from gridsolve.modelling.states import StateSpace
 from gridsolve.worker.hjb.hamiltonian import Flows, Hamiltonian
@@ -23,7 +23,7 @@ def jump_rates(space: StateSpace) -> csr_array:
 class Scheme:
     """With the controls given, the equation is linear in the value's coefficients."""
 
-    def __init__(self, hamiltonian: Hamiltonian, grid: Grid) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, grid: Basis) -> None:
         space, differences = hamiltonian.space, Differences(grid)
         count, every = space.discrete_count, range(space.dimensions)
         self.hamiltonian, self.is_monotone = hamiltonian, differences.is_full

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gridsolve.approximation.magnitudes import local_change
+from gridsolve.approximation.sizes import local_change
 from gridsolve.arrays import Booleans, Floats
 from gridsolve.worker.hjb import faults
 from gridsolve.worker.hjb.hamiltonian import Flows

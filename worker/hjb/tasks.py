@@ -1,42 +1,42 @@
 """The task of an HJB run: steps on one grid, until they converge or its iterations are used up."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from gridsolve.approximation.grids import grid_from
+from gridsolve.approximation import bases
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
-from gridsolve.modelling import untraced
-from gridsolve.worker.by_digest import by_digest
+from gridsolve.formats.typed import decode, encode
+from gridsolve.problems.hjb import HJBProblem
 from gridsolve.worker.hjb import faults
 from gridsolve.worker.hjb.hamiltonian import Hamiltonian
 from gridsolve.worker.hjb.scheme import Scheme
 from gridsolve.worker.hjb.steps import Iterate, iterate_at, take_steps
+from gridsolve.worker.hjb.work import Result, Work
+from gridsolve.worker.problems import decoded
 
-_hamiltonian = by_digest(lambda model: Hamiltonian(model, untraced.unpack(model)))
+_hamiltonian = lru_cache(8)(Hamiltonian)
 
 
 @np.errstate(all="ignore")
-def handle(work: Record, inputs: Sequence[Record]) -> Record:
-    """The work has the grid and, unless it starts from the model's guess, a value and a policy at its nodes."""
-    hamiltonian, grid = _hamiltonian(inputs[0]), grid_from(work.arrays)
-    scheme = Scheme(hamiltonian, grid)
+def handle(record: Record, inputs: Sequence[Record]) -> Record:
+    work, hamiltonian = decode(Work, record), _hamiltonian(decoded(HJBProblem, inputs[0]))
+    scheme = Scheme(hamiltonian, bases.stored(inputs[1].arrays))
     guess = np.broadcast_to(
         hamiltonian.evaluate("guess", **scheme.states)["value"], (hamiltonian.controls.size, scheme.size)
     )
     faults.check_model(scheme, guess)
-    first = _resumed(scheme, work, guess) if "value" in work.arrays else _guessed(scheme, guess)
-    last, changes, converged, failure = take_steps(scheme, first, work.meta["tolerance"], work.meta["iterations"])
+    first = _guessed(scheme, guess) if work.start is None else _resumed(scheme, work.start, guess, work.interpolated)
+    last, changes, converged, failure = take_steps(scheme, first, work.tolerance, work.iterations)
     if converged:
         faults.check_policy(scheme, last.slopes)
         faults.check_constraints(scheme, last.escaping)
     elif failure:
         failure += faults.singular_bound(scheme, last.value, last.slopes)
-    shape = len(grid), hamiltonian.space.discrete_count
-    arrays = {"value": last.value.reshape(shape), "policy": last.policy.T.reshape(*shape, hamiltonian.controls.size)}
-    return Record({"changes": changes, "converged": converged, "failure": failure}, arrays)
+    return encode(Result(np.vstack([last.value, last.policy]).T, changes, bool(converged), failure))
 
 
 def _guessed(scheme: Scheme, guess: Floats) -> Iterate:
@@ -79,11 +79,11 @@ def _rescaled(scheme: Scheme, first: Iterate) -> Iterate:
     return min(sound, key=lambda one: np.mean(one.flows.forward - one.flows.backward), default=first)
 
 
-def _resumed(scheme: Scheme, work: Record, guess: Floats) -> Iterate:
+def _resumed(scheme: Scheme, start: Floats, guess: Floats, interpolated: bool) -> Iterate:
     hamiltonian, bounds = scheme.hamiltonian, scheme.hamiltonian.evaluate("controls", **scheme.states)
-    policy = np.clip(work.arrays["policy"].reshape(guess.shape[::-1]).T, bounds["lower"], bounds["upper"])
+    policy = np.clip(start[:, 1:].T, bounds["lower"], bounds["upper"])
     policy = np.where(np.isfinite(hamiltonian.flows(scheme.states, scheme.faces, policy).reward), policy, guess)
-    first = iterate_at(scheme, scheme.coefficients(work.arrays["value"].ravel()), policy)
-    if hamiltonian.chooses_risk and work.meta["interpolated"]:  # a broken line's curvature tells nothing of risk
+    first = iterate_at(scheme, scheme.coefficients(start[:, 0]), policy)
+    if hamiltonian.chooses_risk and interpolated:  # a broken line's curvature tells nothing of risk
         return first._replace(policy=policy, flows=hamiltonian.flows(scheme.states, first.slopes, policy))
     return first

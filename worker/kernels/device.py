@@ -1,11 +1,13 @@
 """Where a worker computes. The solvers are written once, in NumPy calls that follow their arrays to the device."""
 
-import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
+from gridsolve.approximation.basis import Interpolant
 from gridsolve.symbolic.graph import Graph
 from gridsolve.worker.kernels.kernel import Kernel
+
+Array = TypeVar("Array")
 
 
 class Device:
@@ -18,32 +20,23 @@ class Device:
         """It takes blocks from the host or the device, and leaves its outputs on the device."""
         return Kernel(graph)
 
-    def interpolant(self, interpolant: Any) -> Any:
+    def interpolant(self, interpolant: Interpolant) -> Interpolant:
         """The same function, with an `evaluate` for arrays on the device."""
         return interpolant
 
-    def put(self, array: Any) -> Any:
+    def put(self, array: Array) -> Array:
         """The array on the device, where it may be already."""
         return array
 
-    def get(self, array: Any) -> Any:
+    def get(self, array: Array) -> Array:
         """The array on the host."""
         return array
 
-    def put_all(self, blocks: Mapping[str, Any]) -> dict[str, Any]:
+    def put_all(self, blocks: Mapping[str, Array]) -> dict[str, Array]:
         return {name: self.put(block) for name, block in blocks.items()}
 
-    def get_all(self, blocks: Mapping[str, Any]) -> dict[str, Any]:
+    def get_all(self, blocks: Mapping[str, Array]) -> dict[str, Array]:
         return {name: self.get(block) for name, block in blocks.items()}
 
 
 CPU = Device()
-
-
-def device_for(options: Mapping[str, Any]) -> Device:
-    """This process's device in a run with these options. A pool sets GRIDSOLVE_DEVICE=cpu where it gave no GPU."""
-    if options["device"] == "cpu" or os.environ.get("GRIDSOLVE_DEVICE") == "cpu":
-        return CPU
-    from gridsolve.worker.kernels.cuda.gpu import open_gpu
-
-    return open_gpu()

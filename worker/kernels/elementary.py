@@ -1,17 +1,20 @@
 """exp, log and powers as plain arithmetic, so that they run on whole vectors and do not depend on the C library."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from gridsolve.symbolic.expression import Expr, apply
+from gridsolve.symbolic.expression import Expr, Value, apply
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.operations import NUMERIC
 from gridsolve.symbolic.traced import where
 
 # log 2 in two parts, the first with trailing zeros so that its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_EXP_UNDERFLOWS, _EXP_OVERFLOWS = -746.0, 710.0
+_MOST_MULTIPLIED = 64
+"""The largest whole power that is computed by repeated squaring."""
 
 
 def lowered(graph: Graph) -> Graph:
@@ -21,7 +24,7 @@ def lowered(graph: Graph) -> Graph:
     exponent: the whole number e with x = m 2^e and m in [sqrt(1/2), sqrt(2)).
     mantissa: that m.
     """
-    values: list[Any] = []
+    values: list[Value] = []
     for op, args, data in graph.instructions:
         operands = tuple(values[arg] for arg in args)
         if op == "constant":
@@ -33,7 +36,7 @@ def lowered(graph: Graph) -> Graph:
     return Graph.of(**{name: [values[k] for k in positions] for name, positions in graph.outputs.items()})
 
 
-def _polynomial(x: Any, coefficients: list[float]) -> Any:
+def _polynomial(x: Value, coefficients: list[float]) -> Value:
     """Even and odd terms apart, which halves the chain of dependent operations."""
     square, halves = x * x, []
     for half in (coefficients[0::2], coefficients[1::2]):
@@ -44,9 +47,9 @@ def _polynomial(x: Any, coefficients: list[float]) -> Any:
     return halves[0] + x * halves[1]
 
 
-def _exp(x: Any) -> Any:
+def _exp(x: Value) -> Value:
     """2^k exp(r), with |r| <= log(2)/2. The power of two is applied in halves, so that it may overflow or vanish."""
-    x = where(x > 710.0, 710.0, where(x < -746.0, -746.0, x))
+    x = where(x > _EXP_OVERFLOWS, _EXP_OVERFLOWS, where(x < _EXP_UNDERFLOWS, _EXP_UNDERFLOWS, x))
     k = np.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * _LOG2_HIGH - k * _LOG2_LOW
     series = 1 + (r + r * r * _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]))
@@ -54,7 +57,7 @@ def _exp(x: Any) -> Any:
     return series * Expr("two_to", (half,)) * Expr("two_to", (k - half,))
 
 
-def _log(x: Any) -> Any:
+def _log(x: Value) -> Value:
     """e log 2 + 2 artanh(s), with s = (m - 1)/(m + 1)."""
     if type(x) is float:
         return apply("log", x)
@@ -67,14 +70,14 @@ def _log(x: Any) -> Any:
     return where(x > 0, where(x < math.inf, result, x), where(x == 0, -math.inf, math.nan))
 
 
-def _whole_power(x: Any, n: int) -> Any:
+def _whole_power(x: Value, n: int) -> Value:
     if n < 0:
         return _whole_power(1 / x, -n)
     return 1.0 if n == 0 else x if n == 1 else _whole_power(x * x, n // 2) * (x if n % 2 else 1.0)
 
 
-def _power(x: Any, y: Any) -> Any:
-    if type(y) is float and y.is_integer() and abs(y) <= 64:
+def _power(x: Value, y: Value) -> Value:
+    if type(y) is float and y.is_integer() and abs(y) <= _MOST_MULTIPLIED:
         return _whole_power(x, int(y))
     if type(y) is float and abs(y) in (0.5, 1.5, 2.5):
         return _whole_power(np.sqrt(x), int(2 * y))
@@ -84,7 +87,7 @@ def _power(x: Any, y: Any) -> Any:
     return where(y == 0, 1.0, where(x < 0, sign, 1.0) * _exp(y * _log(abs(x))))
 
 
-_FORMULAS: dict[str, Any] = {
+_FORMULAS: dict[str, Callable[..., Value]] = {
     "exp": _exp,
     "log": _log,
     "power": _power,

@@ -2,12 +2,13 @@
 
 import ctypes
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gridsolve.arrays import Floats
-from gridsolve.symbolic.graph import Functions, Graph
+from gridsolve.symbolic.graph import Functions, Graph, Instruction
 from gridsolve.worker.kernels import machine_code
 from gridsolve.worker.kernels.elementary import lowered
 from gridsolve.worker.kernels.llvm import LANES, Program
@@ -15,6 +16,9 @@ from gridsolve.worker.kernels.schedule import Varies
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64, ctypes.c_int64)
+_ALIGNMENT = 8 * LANES
+
+Blocks = dict[str, Floats]
 
 
 class Counts(NamedTuple):
@@ -23,81 +27,95 @@ class Counts(NamedTuple):
     inner_rows: int
 
 
+Compiled = Callable[[Counts, Mapping[str, Floats], Functions], Blocks]
+
+
 class Kernel:
     """Compiled for the CPU on first use, for the way in which its inputs vary. `schedule` explains the loops."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = lowered(graph)
-        self._compiled: dict[tuple[Varies, ...], Any] = {}
+        self._reads = [name for name in self.graph.inputs if name != "state" or "start" not in graph.outputs]
+        self._compiled: dict[tuple[Varies, ...], Compiled] = {}
 
     def __call__(
         self,
         functions: Functions | None = None,
-        outer: Any = None,
-        inner: Any = None,
+        outer: Mapping[str, Floats] | None = None,
+        inner: Mapping[str, Floats] | None = None,
         **blocks: Floats,
-    ) -> dict[str, Floats]:
+    ) -> Blocks:
         """Each output, as (entries, nodes).
 
         A block is (entries, nodes), or (entries,) if all nodes share it. Spare blocks are ignored. The tables
-        `outer` and `inner` hold blocks of (rows, entries), and a total runs over every pair of their rows.
+        `outer` and `inner` hold blocks of (rows, entries), and a total runs over every pair of their rows. An outer
+        block may be (groups, rows, entries), and then the block "group" picks one for each node.
         """
         outer, inner = outer or {}, inner or {}
-        counts = Counts(_count(blocks, 1), _count(outer, 0), _count(inner, 0))
+        counts = Counts(_count(blocks, -1), _count(outer, -2), _count(inner, -2))
         if not (counts.outer_rows and counts.inner_rows):
             raise ValueError("a table needs at least one row")
-        varies = {name: Varies.BY_NODE if block.ndim == 2 else Varies.NEVER for name, block in blocks.items()}
-        varies |= dict.fromkeys(outer, Varies.BY_OUTER_ROW) | dict.fromkeys(inner, Varies.BY_INNER_ROW)
-        if "start" in self.graph.outputs:
-            varies["state"] = Varies.BY_PASS
-        given = {**blocks, **outer, **inner}
-        for name, size in self.graph.inputs.items():
-            if varies[name] is not Varies.BY_PASS and given[name].shape[0 if name in blocks else 1] < size:
-                raise ValueError(f"the block `{name}` needs {size} entries, not {given[name].shape}")
-        key = tuple(varies[name] for name in self.graph.inputs)
-        if key not in self._compiled:
-            self._compiled[key] = self._compile(varies)
-        return self._run(self._compiled[key], counts, given, functions or {})
+        given, key = {**blocks, **outer, **inner}, []
+        for name in self._reads:
+            shape = given[name].shape
+            if name in blocks:
+                key.append(Varies.BY_NODE if len(shape) == 2 else Varies.NEVER)
+            elif name in outer:
+                key.append(Varies.BY_OUTER_ROW if len(shape) == 2 else Varies.BY_GROUP_AND_OUTER_ROW)
+            else:
+                key.append(Varies.BY_INNER_ROW)
+            if shape[0 if name in blocks else -1] < self.graph.inputs[name]:
+                raise ValueError(f"the block `{name}` needs {self.graph.inputs[name]} entries, not {shape}")
+        if (compiled := self._compiled.get(tuple(key))) is None:
+            graph, varies = self.graph, {"state": Varies.BY_PASS, "group": Varies.BY_NODE}
+            if Varies.BY_GROUP_AND_OUTER_ROW in key:
+                graph = replace(graph, instructions=(*graph.instructions, Instruction("input", (), ("group", 0))))
+            compiled = self._compiled[tuple(key)] = self._compile(graph, varies | dict(zip(self._reads, key, strict=True)))
+        return compiled(counts, given, functions or {})
 
-    def _compile(self, varies: Mapping[str, Varies]) -> Any:
-        program = Program(self.graph, varies)
-        return program, machine_code.load(program.text)
+    def _compile(self, graph: Graph, varies: Mapping[str, Varies]) -> Compiled:
+        program = Program(graph, varies)
+        code, names, space = machine_code.load(program.text), program.blocks, (program.slots + 1) * LANES
+        ends = np.cumsum([0, *(len(graph.outputs[name]) for name in program.results)]).tolist()
 
-    def _run(
-        self, compiled: Any, counts: Counts, given: Mapping[str, Floats], functions: Functions
-    ) -> dict[str, Floats]:
-        program, run = compiled
-        arrays = [np.ascontiguousarray(given[name], float) for name in program.blocks]
-        results = {name: np.empty((len(self.graph.outputs[name]), counts.nodes)) for name in program.results}
-        workspace = np.empty((program.slots + 1) * LANES)
-        frame: list[Any] = [*counts, -(-workspace.ctypes.data // (8 * LANES)) * 8 * LANES]
-        for array in arrays:
-            frame += [array.ctypes.data, array.shape[-1]]
-        raised: list[BaseException] = []
-        callbacks = [_callback(functions[name], raised) for name in self.graph.calls]
-        frame += [result.ctypes.data for result in results.values()]
-        frame += [ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks]
-        if counts.nodes:
-            packed = (ctypes.c_int64 * len(frame))(*frame)
-            run(ctypes.addressof(packed))
-        if raised:
-            raise raised[0]
-        return results
+        def run(counts: Counts, given: Mapping[str, Floats], functions: Functions) -> Blocks:
+            arrays = [np.ascontiguousarray(given[name], float) for name in names]
+            results, workspace = np.empty((ends[-1], counts.nodes)), np.empty(space)
+            frame = [*counts, -(-_address(workspace) // _ALIGNMENT) * _ALIGNMENT]
+            for array in arrays:
+                frame += _address(array), array.shape[-1]
+            raised: list[BaseException] = []
+            callbacks = [_callback(functions[name], raised) for name in graph.calls]
+            first = _address(results)
+            frame += [first + 8 * counts.nodes * row for row in ends[:-1]]
+            frame += [ctypes.cast(callback, ctypes.c_void_p).value or 0 for callback in callbacks]
+            if counts.nodes:
+                packed = (ctypes.c_int64 * len(frame))(*frame)
+                code(ctypes.addressof(packed))
+            if raised:
+                raise raised[0]
+            return {name: results[ends[k] : ends[k + 1]] for k, name in enumerate(program.results)}
+
+        return run
+
+
+def _address(array: Floats) -> int:
+    return array.__array_interface__["data"][0]
 
 
 def _count(blocks: Mapping[str, Floats], axis: int) -> int:
-    counts = {block.shape[axis] for block in blocks.values() if block.ndim == 2}
+    counts = {block.shape[axis] for block in blocks.values() if block.ndim > 1}
     if len(counts) > 1:
         raise ValueError(f"blocks differ in length: { {name: block.shape for name, block in blocks.items()} }")
     return counts.pop() if counts else 1
 
 
-def _callback(function: Callable[[Floats], Floats], raised: list[BaseException]) -> Any:
+def _callback(function: Callable[[Floats], Floats], raised: list[BaseException]) -> "ctypes._CFuncPtr":
     """An exception cannot cross compiled code, so it is kept in `raised`, and the kernel runs out on NaNs."""
     if hasattr(function, "ctypes"):  # machine code already
         return function.ctypes
 
-    def on_lanes(given: Any, arguments: int, taken: Any, results: int, lanes: int) -> None:
+    def on_lanes(given: "ctypes._Pointer", arguments: int, taken: "ctypes._Pointer", results: int, lanes: int) -> None:
         out = np.ctypeslib.as_array(taken, (results, lanes))
         try:
             out[:] = np.nan if raised else function(np.ctypeslib.as_array(given, (arguments, lanes)))

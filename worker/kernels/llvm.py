@@ -22,6 +22,8 @@ LANES = vector_doubles()
 _FUNCTION_LENGTH = 1200
 
 _V, _M, _I = f"<{LANES} x double>", f"<{LANES} x i1>", f"<{LANES} x i64>"
+_J, _P = f"<{LANES} x i32>", f"<{LANES} x ptr>"
+_GATHER = f"call {_V} @llvm.masked.gather.v{LANES}f64.v{LANES}p0({_P} {{}}, i32 8, {_M} splat (i1 true), {_V} poison)"
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"absolute": "fabs", "floor": "floor", "sqrt": "sqrt"}
@@ -69,8 +71,34 @@ _LOAD = f"""%first = load double, ptr %there
 store {_V} %value, ptr %slot"""
 _STORE = f"""%value = load {_V}, ptr %slot
 call void @llvm.masked.store.v{LANES}f64.p0({_V} %value, ptr %there, i32 8, {_M} %mask)"""
+# The last of `count` ascending numbers from `start` that is at most x, or else the first. It halves without branching.
+_SEARCH = f"""define internal {_V} @search(ptr %table, {_J} %start, i32 %count, {_V} %x) noinline {{
+entry:
+br label %top
+top:
+%base = phi {_J} [%start, %entry], [%moved, %halve]
+%length = phi i32 [%count, %entry], [%rest, %halve]
+%more = icmp sgt i32 %length, 1
+br i1 %more, label %halve, label %done
+halve:
+%half = lshr i32 %length, 1
+%rest = sub i32 %length, %half
+%one = insertelement {_J} poison, i32 %half, i64 0
+%halves = shufflevector {_J} %one, {_J} poison, {_J} zeroinitializer
+%middle = add {_J} %base, %halves
+%there = getelementptr double, ptr %table, {_J} %middle
+%number = {_GATHER.format("%there")}
+%passed = fcmp ole {_V} %number, %x
+%moved = select {_M} %passed, {_J} %middle, {_J} %base
+br label %top
+done:
+%found = sitofp {_J} %base to {_V}
+ret {_V} %found
+}}"""
 _PRELUDE = "\n".join(
     [
+        f"declare {_V} @llvm.masked.gather.v{LANES}f64.v{LANES}p0({_P}, i32, {_M}, {_V})",
+        _SEARCH,
         *(f"declare {_V} @llvm.{name}.v{LANES}f64({_V})" for name in _INTRINSICS.values()),
         *(f"declare double @{name}(double)" for name in _C_LIBRARY.values()),
         f"declare {_V} @llvm.masked.load.v{LANES}f64.p0(ptr, i32, {_M}, {_V})",
@@ -249,20 +277,43 @@ class _Function:
                 self.values[k] = self.emit(f"select {_M} {self.masks[k]}, {_V} {_number(1.0)}, {_V} zeroinitializer")
             elif k in self.program.home:
                 self.values[k] = self.load(self.program.home[k])
+            elif self.program.varies[data[0]] is Varies.BY_GROUP_AND_OUTER_ROW:
+                self.values[k] = self._gathered(self._block(data[0]), data[1])
             else:
                 address = self.emit(f"getelementptr double, ptr {self._block(data[0])}, i64 {data[1]}")
                 self.values[k] = self.broadcast(self.emit(f"load double, ptr {address}"))
         return self.values[k]
 
     def _block(self, name: str) -> str:
-        """The address of a block that is the same for all nodes, or of its current row if it is a table."""
+        """The address of a block that all nodes share, of a table's current row, or of that row for each lane."""
         if name not in self.addresses:
             entry, varies = self.program.frame_entry(name), self.program.varies[name]
             self.addresses[name] = self.frame(entry, "ptr")
             if varies is not Varies.NEVER:
-                offset = self.emit(f"mul i64 %{varies.value}, {self.frame(entry + 1, 'i64')}")
+                row, stride = "inner" if varies is Varies.BY_INNER_ROW else "outer", self.frame(entry + 1, "i64")
+                offset = self.emit(f"mul i64 %{row}, {stride}")
                 self.addresses[name] = self.emit(f"getelementptr double, ptr {self.addresses[name]}, i64 {offset}")
+            if varies is Varies.BY_GROUP_AND_OUTER_ROW:
+                length = self.emit(f"mul i64 {self.frame(1, 'i64')}, {stride}")
+                table = self.emit(f"trunc i64 {length} to i32")
+                group = self._whole(len(self.program.graph.instructions) - 1)
+                offsets = self.emit(f"mul {_J} {group}, {self.broadcast(table, 'i32')}")
+                self.addresses[name] = self.emit(f"getelementptr double, ptr {self.addresses[name]}, {_J} {offsets}")
         return self.addresses[name]
+
+    def _whole(self, k: int) -> str:
+        return self.emit(f"fptosi {_V} {self.value(k)} to {_J}")
+
+    def _gathered(self, addresses: str, offset: int) -> str:
+        return self.emit(_GATHER.format(self.emit(f"getelementptr double, {_P} {addresses}, i64 {offset}")))
+
+    def _from_table(self, op: str, args: tuple[int, ...], offset: int) -> str:
+        """See symbolic/lookups.py."""
+        table, position = self._block(self.program.graph.instructions[args[0]].data[0]), self._whole(args[1])
+        if op == "lookup":
+            return self._gathered(self.emit(f"getelementptr double, ptr {table}, {_J} {position}"), offset)
+        count = self.emit(f"extractelement {_J} {self._whole(args[2])}, i64 0")
+        return self.emit(f"call {_V} @search(ptr {table}, {_J} {position}, i32 {count}, {_V} {self.value(args[3])})")
 
     def mask(self, k: int) -> str:
         if k not in self.masks:
@@ -282,6 +333,8 @@ class _Function:
             given, taken = self.slot(results + data[1]), self.slot(results)
             blocks = f"ptr {given}, i64 {len(args)}, ptr {taken}, i64 {data[1]}"
             self.lines.append(f"call void {function}({blocks}, i64 {LANES})")
+        elif op in ("lookup", "search"):
+            self.values[k] = self._from_table(op, args, data)
         elif op in CONDITIONS:
             self.masks[k] = self.emit(self._condition(op, args))
         elif op == "where":

@@ -13,6 +13,7 @@ import llvmlite.binding as llvm
 
 from gridsolve.processor import name_and_features
 
+CACHE_BYTES = 200 * 10**6
 _COMPILER = threading.Lock()  # LLVM's context is not safe for threads, which an executor may use
 
 
@@ -65,6 +66,8 @@ def _read(path: Path) -> bytes | None:
         stored = path.read_bytes()
     except OSError:
         return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
     return stored[32:] if hashlib.sha256(stored[32:]).digest() == stored[:32] else None
 
 
@@ -75,3 +78,12 @@ def _write(path: Path, code: bytes) -> None:
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         Path(file.name).replace(path)
+        if path.name.startswith("0"):  # One write in sixteen pays for a look through the folder.
+            prune(path.parent)
+
+
+def prune(folder: Path, limit: int = CACHE_BYTES) -> None:
+    """Deletes the kernels that were used longest ago, until the rest fit in `limit` bytes."""
+    for entry in sorted(os.scandir(folder), key=lambda entry: -entry.stat().st_mtime):
+        if (limit := limit - entry.stat().st_size) < 0:
+            Path(entry.path).unlink(missing_ok=True)

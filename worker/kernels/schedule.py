@@ -29,6 +29,8 @@ class Varies(Enum):
     BY_PASS = "state"
     BY_OUTER_ROW = "outer"
     BY_INNER_ROW = "inner"
+    BY_GROUP_AND_OUTER_ROW = "group"
+    """Each group of nodes has an outer table of its own. The graph's last instruction reads a node's group."""
 
 
 class Stage(IntEnum):
@@ -44,6 +46,7 @@ _FIRST_STAGE = {
     Varies.BY_PASS: Stage.BEFORE,
     Varies.BY_OUTER_ROW: Stage.SUMMED,
     Varies.BY_INNER_ROW: Stage.SUMMED,
+    Varies.BY_GROUP_AND_OUTER_ROW: Stage.SUMMED,
 }
 
 

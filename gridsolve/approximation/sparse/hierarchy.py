@@ -4,7 +4,7 @@ import numpy as np
 
 from gridsolve.approximation.sparse import indices
 from gridsolve.approximation.sparse.functions import NONE, Family, basis_function
-from gridsolve.arrays import Floats, Integers
+from gridsolve.arrays import Booleans, Floats, Integers
 from gridsolve.jit import kernel
 
 
@@ -30,6 +30,9 @@ class Hierarchy:
 
     def values(self, surpluses: Floats) -> Floats:
         return self._swept(surpluses, 1)
+
+    def is_parent(self) -> Booleans:
+        return np.isin(np.arange(len(self._above)), self._above)
 
     def _swept(self, array: Floats, sign: int) -> Floats:
         result = np.array(array, np.float64, order="C")

@@ -1,18 +1,19 @@
 """An NVIDIA GPU as a device."""
 
 import importlib
+import os
 from functools import cache
-from typing import Any
+from types import ModuleType
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gridsolve.approximation.basis import Interpolant
 from gridsolve.errors import WorkerError
 from gridsolve.symbolic.graph import Graph
-from gridsolve.worker.kernels.cuda.interpolant import CudaInterpolant
 from gridsolve.worker.kernels.cuda.kernel import CudaKernel
 from gridsolve.worker.kernels.cuda.launch import Launcher
-from gridsolve.worker.kernels.device import Device
+from gridsolve.worker.kernels.device import CPU, Array, Device
 from gridsolve.worker.kernels.kernel import Kernel
 
 INSTALL = "`pip install 'gridsolve[gpu]'` adds CuPy and the CUDA libraries."
@@ -24,23 +25,29 @@ class Gpu(Device):
     numbers_at_once = 2**25
     """Enough to occupy a GPU, and yet several workers fit in its memory."""
 
-    def __init__(self, cupy: Any) -> None:
+    def __init__(self, cupy: ModuleType) -> None:
         self.cupy = cupy
-        self._interpolants: WeakKeyDictionary[Any, CudaInterpolant] = WeakKeyDictionary()
+        self._interpolants: WeakKeyDictionary[Interpolant, Interpolant] = WeakKeyDictionary()
+        self.launcher = cache(lambda source, name: Launcher(cupy, source, name))
 
     def kernel(self, graph: Graph) -> Kernel:
         return CudaKernel(graph, self.cupy)
 
-    def interpolant(self, interpolant: Any) -> CudaInterpolant:
+    def interpolant(self, interpolant: Interpolant) -> Interpolant:
         if interpolant not in self._interpolants:
-            self._interpolants[interpolant] = CudaInterpolant(interpolant, self.cupy)
+            self._interpolants[interpolant] = interpolant.on_gpu(self.cupy, self.launcher)
         return self._interpolants[interpolant]
 
-    def put(self, array: Any) -> Any:
+    def put(self, array: Array) -> Array:
         return self.cupy.asarray(array)
 
-    def get(self, array: Any) -> Any:
+    def get(self, array: Array) -> Array:
         return self.cupy.asnumpy(array)
+
+
+def device_for(name: str) -> Device:
+    """This process's device in a run on "cpu" or "cuda". A pool sets GRIDSOLVE_DEVICE=cpu where it gave no GPU."""
+    return CPU if "cpu" in (name, os.environ.get("GRIDSOLVE_DEVICE")) else open_gpu()
 
 
 def open_gpu() -> Gpu:
@@ -55,7 +62,7 @@ def open_gpu() -> Gpu:
 
 
 @cache
-def _opened(cupy: Any) -> Gpu:
+def _opened(cupy: ModuleType) -> Gpu:
     try:
         missing = "" if cupy.cuda.runtime.getDeviceCount() else "CUDA counts none"
     except RuntimeError as error:

@@ -22,6 +22,12 @@ __device__ inline Word shifted(double x) { return (Word)BITS(x) + 0x3FF000000000
 __device__ inline double mantissa(double x) { return DOUBLE((shifted(x) & 0xFFFFFFFFFFFFF) + ROOT_OF_HALF); }
 __device__ inline double exponent(double x) { return (int)(shifted(x) >> 52) - 1023; }
 __device__ inline double two_to(double k) { return DOUBLE((Word)BITS(k + (4503599627370496.0 + 1023)) << 52); }
+
+// The last of `count` ascending numbers from `start` that is at most x, or else the first.
+__device__ inline double search(const double* table, long long start, long long count, double x) {
+    for (; count > 1; count -= count / 2) start += table[start + count / 2] <= x ? count / 2 : 0;
+    return start;
+}
 """
 
 _FORMS = {
@@ -87,11 +93,15 @@ class Source:
         stores = {k: f"out[{row} * nodes + node] = {self._value(k)};" for k, row in self._first_row.items()}
         lines: dict[Stage, list[str]] = {stage: [] for stage in Stage}
         for k, stage in enumerate(stages(self.graph, self.varies)):
-            op, args, _ = self.graph.instructions[k]
+            op, args, data = self.graph.instructions[k]
             operands = list(map(self._value, args))
             if op == "total":
                 lines[Stage.BEFORE].append(f"double v{k} = 0;")
                 lines[Stage.SUMMED].append(f"v{k} += {operands[0]};")
+            elif op in ("lookup", "search"):
+                table, rest = f"block{self.blocks.index(self.graph.instructions[args[0]].data[0])}", operands[1:]
+                found = f"{table}[(long long){rest[0]} + {data}]" if op == "lookup" else f"search({table}, {', '.join(rest)})"
+                lines[stage].append(f"const double v{k} = {found};")
             elif op not in ("constant", "input"):
                 lines[stage].append(f"const double v{k} = {_FORMS.get(op, op + '({})').format(*operands)};")
             if k in stores and (stage == Stage.ONCE or "done" not in outputs):  # at once, which frees its register
@@ -135,4 +145,6 @@ class Source:
         number = self.blocks.index(name)
         if varies is Varies.BY_NODE:
             return f"block{number}[{entry} * nodes + node]"
-        return f"block{number}[{'' if varies is Varies.NEVER else f'{varies.value} * stride{number} + '}{entry}]"
+        row = {Varies.NEVER: "0", Varies.BY_OUTER_ROW: "outer", Varies.BY_INNER_ROW: "inner"}.get(varies)
+        row = row or f"((long long){self._value(len(self.graph.instructions) - 1)} * outer_rows + outer)"
+        return f"block{number}[{row} * stride{number} + {entry}]"

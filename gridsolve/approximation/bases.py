@@ -1,0 +1,68 @@
+"""The table of bases: the only file, beside each one's own, that names them."""
+
+from collections import deque
+from collections.abc import Hashable
+from functools import cache
+from pkgutil import resolve_name
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from gridsolve.approximation.basis import Basis, GridSettings
+from gridsolve.arrays import Arrays, Floats
+
+# By the setting `approximation`: the class, and an array by which a stored one is known. Each is imported on demand,
+# because sparse grids bring Numba, which the others do without.
+_BASES = {
+    "chebyshev": ("chebyshev:Chebyshev", "degree"),
+    "spline": ("spline:Spline", "knots"),
+    "sparse": ("sparse.as_basis:Sparse", "nodes"),
+    "full": ("full:Full", "sides"),
+}
+_POLYNOMIAL_DIMENSIONS = 7
+"""Beyond this many, even polynomials of a low degree have too many nodes."""
+
+_alive: WeakValueDictionary[Hashable, Basis] = WeakValueDictionary()
+_latest: deque[Basis] = deque(maxlen=4)
+
+
+@cache
+def family(approximation: str) -> type[Basis]:
+    return resolve_name(f"gridsolve.approximation.{_BASES[approximation][0]}")
+
+
+def regular(box: Floats, settings: GridSettings) -> Basis:
+    """With no continuous state, every basis is one constant."""
+    return stored(family(settings.approximation if len(box) else "chebyshev").regular(box, settings).to_arrays())
+
+
+def stored(arrays: Arrays) -> Basis:
+    """The basis that gave these arrays. Equal ones are one object while any is in use, as their tables take time."""
+    content = tuple((name, array.dtype.str, array.shape, array.tobytes()) for name, array in sorted(arrays.items()))
+    if (basis := _alive.get(content)) is None:
+        kind = next(family(name) for name, (_, mark) in _BASES.items() if mark in arrays)
+        basis = _alive[content] = kind.from_arrays({name: np.array(array) for name, array in arrays.items()})
+        _latest.append(basis)
+    return basis
+
+
+def candidates(kind: str, dimensions: int, smooth: bool) -> list[GridSettings]:
+    """The grids that an automatic solve starts from, in the order in which it tries them.
+
+    Polynomials are far ahead on smooth functions and poor on others, which shows in how fast their error falls.
+    """
+    if kind == "hjb":
+        return [first("full" if dimensions <= 2 else "sparse", kind, dimensions)]
+    names = ["spline" if dimensions <= 3 else "sparse"]
+    if dimensions > 1 and smooth and dimensions <= (_POLYNOMIAL_DIMENSIONS if kind == "bellman" else 3):
+        names.insert(0, "chebyshev")
+    return [first(name, kind, dimensions) for name in names]
+
+
+def first(approximation: str, kind: str, dimensions: int) -> GridSettings:
+    """The grid of this basis that an automatic solve starts from."""
+    if kind == "hjb":
+        return GridSettings(approximation, level=max(2, 8 // dimensions), basis="boundary-points", relative=True)
+    level = {"spline": max(2, 5 - dimensions), "sparse": 3 if dimensions <= 12 else 2}.get(approximation, 0)
+    degree = 8 if dimensions == 1 else 4 if dimensions <= 3 else 3
+    return GridSettings(approximation, degree, level=level, basis="quadratic", relative=True)

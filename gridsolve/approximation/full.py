@@ -1,0 +1,87 @@
+"""The full tensor grid, with evenly spaced points and multilinear interpolation. Its coefficients are its values."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gridsolve.approximation.basis import Basis, GridSettings
+from gridsolve.arrays import Arrays, Floats, Integers
+
+_FEWEST = 3
+_COARSEST = 8
+"""The longest side is not halved to fewer cells."""
+
+
+def _sides(dimensions: int, settings: GridSettings) -> list[int]:
+    return settings.sides or [2 ** min(settings.level, 64) + 1] * dimensions
+
+
+class Full(Basis):
+    """The last dimension runs fastest. Outside the box a function goes on linearly."""
+
+    def __init__(self, box: Floats, sides: Sequence[int]) -> None:
+        self.box, self.sides = box, np.array(sides, np.int64)
+
+    @classmethod
+    def regular(cls, box: Floats, settings: GridSettings) -> Self:
+        return cls(box, _sides(len(box), settings))
+
+    @classmethod
+    def count(cls, dimensions: int, settings: GridSettings) -> int:
+        return math.prod(_sides(dimensions, settings))
+
+    @classmethod
+    def coarser(cls, settings: GridSettings) -> GridSettings | None:
+        if max(_sides(1, settings)) <= 2 * _COARSEST:
+            return None
+        sides = settings.sides and [max(_FEWEST, (side + 1) // 2) for side in settings.sides]
+        return replace(settings, level=settings.level - 1, sides=sides)
+
+    @classmethod
+    def finer(cls, settings: GridSettings) -> GridSettings:
+        return replace(settings, level=settings.level + 1, sides=settings.sides and [2 * n - 1 for n in settings.sides])
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        return cls(arrays["box"], list(arrays["sides"]))
+
+    def to_arrays(self) -> Arrays:
+        return {"box": self.box, "sides": self.sides}
+
+    def describe(self) -> str:
+        return "full"
+
+    def __len__(self) -> int:
+        return int(self.sides.prod())
+
+    @cached_property
+    def points(self) -> Floats:
+        axes = [np.linspace(lower, upper, side) for (lower, upper), side in zip(self.box, self.sides, strict=True)]
+        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(len(self), -1)
+
+    def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
+        return values
+
+    def at_nodes(self, coefficients: Floats) -> Floats:
+        return coefficients
+
+    def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
+        def evaluate(points: Floats) -> Floats:
+            (lower, upper), sides = self.box.T, self.sides
+            place = (points - lower) / (upper - lower) * (sides - 1)
+            cell = np.clip(np.floor(place).astype(np.int64), 0, sides - 2)
+            result = np.zeros((len(points), coefficients.shape[1]))
+            for corner in np.ndindex((2,) * len(sides)):
+                weight = np.where(corner, place - cell, 1 - (place - cell)).prod(axis=1)
+                result += weight[:, None] * coefficients[np.ravel_multi_index(tuple((cell + corner).T), tuple(sides))]
+            return result
+
+        return evaluate
+
+    @property
+    def finest_cells(self) -> Integers:
+        return self.sides - 1

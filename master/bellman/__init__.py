@@ -1,1 +1,0 @@
-"""Value iteration. A state holds the value function of each period t that is done, under the prefix "t/"."""

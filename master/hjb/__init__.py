@@ -1,1 +1,0 @@
-"""Finite differences for HJB models, on a ladder of grids."""

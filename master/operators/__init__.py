@@ -1,0 +1,1 @@
+"""How each kind of model applies one step at given nodes: its tasks, and their results put together."""

@@ -1,0 +1,138 @@
+"""The implicit upwind step of an HJB model. A table has the value and then the policy.
+
+One task takes many steps on one grid, and judges for itself whether they have converged.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridsolve.approximation import bases
+from gridsolve.approximation.basis import Basis
+from gridsolve.approximation.fitted import Fitted, Grids, Source
+from gridsolve.approximation.refinement import Refinement, within_limit
+from gridsolve.approximation.sizes import rounding_note
+from gridsolve.arrays import Floats
+from gridsolve.errors import InputError
+from gridsolve.formats.record import Record
+from gridsolve.formats.task import Task
+from gridsolve.formats.typed import decode, encode
+from gridsolve.master.attempt import Attempt, Discretisation, Iteration
+from gridsolve.master.method import Trial
+from gridsolve.master.operators.operator import Image, Measure, Operator, Step
+from gridsolve.memory import require_memory
+from gridsolve.problems.hjb import HJBProblem
+from gridsolve.problems.problem import Problem
+from gridsolve.worker.handlers import name_of
+from gridsolve.worker.hjb import tasks as handlers
+from gridsolve.worker.hjb.work import Result, Work
+
+_COARSE_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 100
+"""In one task. They share a preconditioner, and are lost together if the worker is."""
+
+_SETUP, _NODE_WORK = 1000, 3e4
+"""Setting up a grid takes as long as so many nodes do."""
+
+_LEAST_THRESHOLD = 1e-14
+_COMBINATIONS = {"or": np.maximum, "and": np.minimum, "sum": np.add}
+
+
+class UpwindOperator(Operator):
+    problem: HJBProblem
+    coarse_saving = 3.5
+
+    def require_room(self, discretisation: Discretisation) -> None:
+        grid, family, d = discretisation.grid, bases.family(discretisation.grid.approximation), self.problem.dimensions
+        count, overlap = family.count(d, grid), family.regular_overlap(d, grid)
+        self._memory(count, overlap, "Lower `level`" if overlap else "Lower `level` or `points`, or set approximation=sparse")
+        if grid.max_points and grid.max_points < count and not grid.relative:
+            raise InputError(f"max_points={grid.max_points} is below the {count:,} points of level {grid.level}. Lower `level`.")
+
+    def _memory(self, points: int, overlap: float, fix: str) -> float:
+        """For the differences and the linear system. A grid that cannot fit is refused."""
+        d = self.problem.dimensions
+        size = self.problem.discrete_count * (500.0 * (d + 1) * min(points, 10**300) + 90 * (d + 2) * overlap)
+        shown = f"{points:,}" if points < 10**12 else f"about 1e{math.log10(points):.0f}"
+        require_memory(size, f"The differences on a grid of {shown} points in {d} dimensions", f"{fix}.")
+        return size
+
+    def given(self, grids: Grids, t: int, terminal: bool) -> None:
+        return None
+
+    def carried_over(self, problem: Problem, function: Fitted) -> Source:
+        space, theirs = self.problem.spaces[0], problem.spaces[0]
+        if (theirs.layout, theirs.shape, problem.policy) != (space.layout, space.shape, self.problem.policy):
+            raise InputError("The run to start from has other states, controls or numbers of discrete values.")
+        return function
+
+    def _task(self, work: Work, step: Step) -> Task:
+        inputs = self.problem.record, Record({}, step.grids.each[0].to_arrays())
+        return Task(name_of(handlers.handle), encode(work), inputs, self.work(step.grids.nodes, step.grids, step.discretisation))
+
+    def tasks(self, step: Step) -> Sequence[Task]:
+        iteration, cap, tolerance = step.iteration, self.problem.settings.max_iterations, step.discretisation.tolerance
+        assert iteration is not None
+        done, start = len(step.changes) - iteration.since, iteration.iterate
+        start = None if start is None else step.grids.across(start).reshape(start.shape)
+        tolerance = max(tolerance, _COARSE_TOLERANCE) if iteration.rung else tolerance
+        return [self._task(Work(tolerance, min(_MOST_ITERATIONS, cap - done % cap), start, not done), step)]
+
+    def gather(self, step: Step, results: Iterable[Record]) -> Image:
+        (result,) = (decode(Result, record) for record in results)
+        table = step.grids.by_state(result.table.reshape(step.grids.largest, -1))
+        image = Image(table, failure=result.failure, changes=result.changes, converged=result.converged)
+        image.problems, image.notes = len(result.changes) * len(table), [*filter(None, [rounding_note(table[:, 0])])]
+        return image
+
+    def trial(self, step: Step, last: Grids) -> Trial:
+        """One step on the first grid."""
+        size = 8 * last.nodes * (1 + self.problem.policy.size)
+        needs = self._memory(last.largest, last.each[0].overlap, "Lower `level`")
+        return Trial(self._task(Work(1.0, 1), step), self.work(last.nodes, last, step.discretisation), size, needs)
+
+    def work(self, nodes: int, grids: Grids, discretisation: Discretisation) -> float:
+        return _NODE_WORK * (_SETUP + nodes)
+
+    def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
+        """With `max_points`, the threshold is halved until it adds a point. Points that have ceased to matter go."""
+        settings, basis, weights = attempt.discretisation.grid, function.grids.each[0], self.problem.weights
+        if (threshold := settings.threshold) is None:
+            return Refinement(None, 0.0)
+        assert attempt.iteration is not None
+        values, first = function.at_nodes, not (attempt.iteration.refinements or settings.max_points)
+        ranges = np.maximum(np.ptp(values, axis=0), 1e-9 * np.abs(values).max(axis=0) + 1e-300)
+        sizes = np.abs(function.each).max(axis=0) / ranges
+        indicator = _COMBINATIONS[self.problem.combine].reduce((sizes * weights)[:, weights > 0], axis=1)[:, None]
+
+        def at(threshold: float) -> Basis:
+            kept = basis.pruned(np.maximum(indicator[:, 0], 10 * sizes[:, 0]) / threshold)  # by the value, whatever refines
+            new = kept.refined(indicator[basis.locate(kept)] / threshold, settings)
+            # After the first round a grid must grow, or points could come and go for ever.
+            return new if len(new) > len(basis) or (first and new != basis) else basis.refined(indicator / threshold, settings)
+
+        while at(threshold) is basis and settings.max_points and threshold > _LEAST_THRESHOLD:
+            threshold /= 2
+        if (new := within_limit(basis, at, threshold, float(indicator.max()), settings.max_points)) is basis:
+            return Refinement(None, float(indicator.max()))
+        self._memory(len(new), new.overlap, "Raise `threshold`, or lower `max_level`")
+        attempt.discretisation = replace(attempt.discretisation, grid=replace(settings, threshold=threshold))
+        return Refinement(Grids([new] * self.problem.discrete_count), float(indicator.max()))
+
+    def measure(self, step: Step, iteration: Iteration, image: Image) -> Measure:
+        assert image.table is not None
+        return Measure(image.table, 0.0, 0.0 if image.converged else math.inf, image.converged)
+
+    def remedy(self, discretisation: Discretisation) -> str:
+        return "Check `policy` and the controls' bounds, or try another grid."
+
+    def failed(self, step: Step, cause: str, count: int) -> str:
+        basis = step.grids.each[0]
+        text = f"Iteration {count + 1}, on {len(basis):,} points: {cause}\nShorter steps did not help. "
+        if basis.is_full:
+            return text + "Check the model at that node, and give each control bounds."
+        adaptive = f"an adaptive grid (level=2 max_points={len(basis)})"
+        other = adaptive if step.discretisation.grid.threshold is None else "another `threshold` or first `level`"
+        return text + f"The scheme is not monotone on a sparse grid: try {other}, a smaller box, or approximation=full."

@@ -1,0 +1,27 @@
+"""What the task of an HJB run is given, and what it gives back. Its inputs are the model and the grid.
+
+A table has a row for each node, with the discrete state running fastest: the value, and then the policy.
+"""
+
+from dataclasses import dataclass
+
+from gridsolve.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Work:
+    tolerance: float
+    iterations: int
+    start: Floats | None = None
+    """A table, or None to start from the model's guess."""
+
+    interpolated: bool = False
+    """Whether that table comes from another grid."""
+
+
+@dataclass(frozen=True)
+class Result:
+    table: Floats
+    changes: list[float]
+    converged: bool
+    failure: str
