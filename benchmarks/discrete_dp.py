@@ -90,7 +90,7 @@ def compared(points: int) -> list[Row]:
 
 def rows(quick: bool) -> list[Row]:
     """Against QuantEcon at two accuracies, and with and without Howard steps."""
-    sweeps = [gs.solve(BrockMirman(howard=on), progress=False)._solved.state.meta["iterations"] for on in (True, False)]
+    sweeps = [gs.solve(BrockMirman(howard=on), progress=False)._ledger.iterations for on in (True, False)]
     howard = Row(
         "`brock-mirman`, maximisation sweeps",
         str(sweeps[0]),

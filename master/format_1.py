@@ -15,7 +15,9 @@ _OF_A_BASIS = ("box", "degree", "sides", "basis", "dimensions", "nodes")
 def attempt_of(problem: Problem, state: Record) -> Attempt:
     meta, arrays, settings, count = state.meta, state.arrays, problem.settings, problem.discrete_count
     own = Discretisation(settings.grid, declared_boxes(problem.spaces), settings.tolerance, starts=settings.starts)
-    attempt = Attempt(own, changes=list(meta["changes"]), node_problems=meta["node_problems"], notes=meta.get("notes", []))
+    attempt = Attempt(
+        own, changes=list(meta["changes"]), node_problems=meta["node_problems"], notes=meta.get("notes", [])
+    )
 
     def grids_in(arrays: Arrays) -> Grids:
         if "grid_of" in arrays:
@@ -43,7 +45,9 @@ def attempt_of(problem: Problem, state: Record) -> Attempt:
     if done:
         iterate = attempt.functions[0].coefficients
     elif "value" in arrays:
-        iterate = grids.by_state(np.concatenate([arrays["value"][..., None], arrays["policy"]], axis=2).reshape(grids.largest, -1))
+        iterate = grids.by_state(
+            np.concatenate([arrays["value"][..., None], arrays["policy"]], axis=2).reshape(grids.largest, -1)
+        )
     if meta.get("solved") and iterate is not None:
         attempt.functions, attempt.points = attempt.functions.with_period(0, grids.fit(iterate)), grids.largest
     else:

@@ -6,6 +6,7 @@ from importlib import metadata
 from importlib.util import find_spec
 
 import pytest
+from devices import device, emulated, gpu  # noqa: F401
 
 NEEDS = {
     "emulator": (shutil.which("g++") is not None, "needs g++"),

@@ -68,5 +68,17 @@ def saver_by_endogenous_grid(a, beta=0.9, R=1.02):
     return np.array([np.interp(a, grid, own) for own in saved])
 
 
+def attempt(solution):
+    return solution._solved.attempt
+
+
+def coefficients(solution):
+    return attempt(solution).functions[0].coefficients
+
+
+def iterations(solution):
+    return solution._ledger.iterations
+
+
 def solve(model, **options):
     return gs.solve(model, workers=1, progress=False, **options)

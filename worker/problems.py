@@ -16,7 +16,7 @@ _guard = threading.Lock()
 
 def decoded(kind: type[Kind], model: Record) -> Kind:
     with _guard:
-        problem = _kept[model.digest] = _kept.pop(model.digest, None) or problem_of(model)
+        problem = _kept[model.digest] = _kept.pop(model.digest) if model.digest in _kept else problem_of(model)
         if len(_kept) > _MOST:
             del _kept[next(iter(_kept))]
     assert isinstance(problem, kind)

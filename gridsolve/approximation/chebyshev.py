@@ -155,12 +155,14 @@ class Chebyshev(Basis):
         if (key := shifts[0].tobytes() + shifts[1].tobytes()) not in self._averagings:
             self._averagings = {key: self._averaging(shifts)}
         rows, columns, entries = self._averagings[key]
-        coefficients = np.array([np.bincount(rows, entries * own[columns]) for own in tables.rows["coefficients"]])
+        coefficients = np.array(
+            [np.bincount(rows, entries * own[columns]) for own in tables.rows["coefficients"]], float
+        )
         inner = self.box - np.column_stack([shifts[0].min(axis=0), shifts[0].max(axis=0)])
         return Tables({"frame": np.concatenate([*self.frame[:2], *inner.T])}, {"coefficients": coefficients})
 
     def _averaging(self, shifts: Rule) -> tuple[Integers, Integers, Floats]:
-        """The rows, columns and entries of the sparse matrix that turns the coefficients of p(x) into E p(x + shift)."""
+        """The rows, columns and entries of the matrix from the coefficients of p(x) to those of E p(x + shift)."""
         # A shift lowers degrees only: T_β(x + s) has the terms α <= β, so α and β - α together are one multi-index.
         low, rest = np.hsplit(_exponents(2 * self.dimensions, self.degree), 2)
         roots, entries = _roots(self.degree), np.zeros(len(low))
@@ -185,7 +187,7 @@ class _Polynomial:
     def derivatives(self, x: Sequence[Value], columns: int, order: int) -> list[Derivatives]:
         d, terms = self.dimensions, math.comb(self.degree + self.dimensions, self.dimensions)
         frame, coefficients = symbols("frame", 4 * d).reshape(4, d), symbols("coefficients", terms * columns)
-        factors = [_factors(x[axis], frame[:, axis], self.degree, order) for axis in range(d)]
+        factors = [_factors(x[axis], list(frame[:, axis]), self.degree, order) for axis in range(d)]
         exponents = list(map(tuple, _exponents(d, self.degree).tolist()))
         by_column = (dict(zip(exponents, coefficients[k::columns], strict=True)) for k in range(columns))
         return [contracted(factors, own.__getitem__, order, self.degree) for own in by_column]

@@ -48,8 +48,12 @@ class Grids:
     def fit(self, values: Floats, slopes: Floats | None = None) -> "Fitted":
         """From a row for each node."""
         if self.shared is None:
-            return Fitted(self, np.concatenate([b.fit(own) for b, own in zip(self.each, self.split(values), strict=True)]))
-        return Fitted(self, self.by_state(self.shared.fit(self.across(values), None if slopes is None else self.across(slopes))))
+            return Fitted(
+                self, np.concatenate([b.fit(own) for b, own in zip(self.each, self.split(values), strict=True)])
+            )
+        return Fitted(
+            self, self.by_state(self.shared.fit(self.across(values), None if slopes is None else self.across(slopes)))
+        )
 
     def across(self, rows: Floats) -> Floats:
         """With a shared basis, the states' rows side by side, as if they were more columns."""
@@ -69,7 +73,11 @@ class Grids:
     def _arrays(self) -> Arrays:
         """The array "grid_of" has the number of each discrete state's basis, and basis N is under "gridN/"."""
         numbers = {basis: number for number, basis in enumerate(self.distinct)}
-        arrays = {"grid_of": np.zeros(len(self.each), int) if self.shared else np.array([numbers[basis] for basis in self.each])}
+        arrays = {
+            "grid_of": np.zeros(len(self.each), int)
+            if self.shared
+            else np.array([numbers[basis] for basis in self.each])
+        }
         for basis, number in numbers.items():
             arrays |= prefixed(basis.to_arrays(), f"grid{number}/")
         return arrays
@@ -126,12 +134,16 @@ class Fitted:
 
     def only(self, states: Sequence[int]) -> "Fitted":
         own = [self.each[state] for state in states]
-        return Fitted(Grids([self.grids.each[state] for state in states]), own[0] if len(own) == 1 else np.concatenate(own))
+        return Fitted(
+            Grids([self.grids.each[state] for state in states]), own[0] if len(own) == 1 else np.concatenate(own)
+        )
 
     def truncated(self, steps: int) -> "Fitted":
         pairs = zip(self.grids.each, self.each, strict=True)
         if shared := self.grids.shared:
-            return Fitted(self.grids, self.grids.by_state(shared.truncated(self.grids.across(self.coefficients), steps)))
+            return Fitted(
+                self.grids, self.grids.by_state(shared.truncated(self.grids.across(self.coefficients), steps))
+            )
         return Fitted(self.grids, np.concatenate([basis.truncated(own, steps) for basis, own in pairs]))
 
     def tables(self, columns: Sequence[int]) -> Tables:
@@ -163,7 +175,7 @@ def joined(functions: Sequence[Fitted]) -> Fitted:
 
 
 def averaged(functions: Sequence[Fitted], weights: Sequence[float], columns: int) -> Fitted:
-    """Σ weight · function, of the leading `columns` of functions with one discrete state. Bases that differ are joined."""
+    """Σ weight · function, of the leading `columns`, each with one discrete state. Bases that differ are joined."""
     own = [function.grids.each[0] for function in functions]
     joint = own[0]
     for basis in dict.fromkeys(own):

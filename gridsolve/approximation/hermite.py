@@ -13,7 +13,7 @@ from gridsolve.symbolic.traced import where
 
 Scalar = TypeVar("Scalar", Value, Floats)
 
-TAIL = np.array([1.02, 1.05, 1.1, 1.18, 1.3, 1.5, 1.8, 2.2, 2.8, 3.6, 4.8, 6.5, 9, 13, 20])
+TAIL = np.append([1.02, 1.05, 1.1, 1.18], np.geomspace(1.3, 20, 17))
 """The tail's knots are this many times as far from the pole as the last knot, or as near to it as the first."""
 
 _STEEPEST = 30.0
@@ -51,7 +51,9 @@ def parabola_slopes(knots: Floats, values: Floats) -> Floats:
     """At each knot, the slope of the parabola through it and its two nearest neighbours in order."""
     h, secant = _widths(knots, values), secants(knots, values)
     bend = (secant[1:] - secant[:-1]) / (h[1:] + h[:-1])
-    return np.concatenate([secant[:1] - bend[:1] * h[:1], secant[:-1] + bend * h[:-1], secant[-1:] + bend[-1:] * h[-1:]])
+    return np.concatenate(
+        [secant[:1] - bend[:1] * h[:1], secant[:-1] + bend * h[:-1], secant[-1:] + bend[-1:] * h[-1:]]
+    )
 
 
 def limited(knots: Floats, values: Floats, slopes: Floats) -> Floats:

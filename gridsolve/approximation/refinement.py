@@ -49,7 +49,9 @@ def refine(function: Fitted, indicator: Indicator, settings: GridSettings, toget
     return Refinement(Grids(finer * len(grids.each) if together else finer), largest)
 
 
-def within_limit(basis: Basis, at: Callable[[float], Basis], threshold: float, largest: float, most: int | None) -> Basis:
+def within_limit(
+    basis: Basis, at: Callable[[float], Basis], threshold: float, largest: float, most: int | None
+) -> Basis:
     """The refinement `at` the threshold or, where that passes `most` points, at the lowest one that does not."""
     finer = at(threshold)
     if most and len(finer) > max(most, len(basis)):

@@ -45,10 +45,10 @@ class Spline(Basis):
         """`poles` has NaN for a state with none."""
         self.knots, self.poles, self.sides = list(knots), poles, tuple(map(len, knots))
         self.box = np.array([(own[0], own[-1]) for own in knots])
-        self._lines, self._nodes = [], []
+        self._tail, self._lines, self._nodes = hermite.TAIL[:: len(knots)], [], []
         for own, pole in zip(knots, poles, strict=True):
-            below = pole + (own[0] - pole) / hermite.TAIL[::-1] if own[0] > pole else []
-            above = pole + (own[-1] - pole) * hermite.TAIL if own[0] >= pole else []
+            below = pole + (own[0] - pole) / self._tail[::-1] if own[0] > pole else []
+            above = pole + (own[-1] - pole) * self._tail if own[0] >= pole else []
             self._lines.append(np.concatenate([below, own, above]))
             self._nodes.append(slice(len(below), len(below) + len(own)))
         self._shape = tuple(size for line in self._lines for size in (len(line), 2))
@@ -118,12 +118,14 @@ class Spline(Basis):
             both = np.empty((len(self._lines[axis]), 2, *line.shape[1:]))
             both[nodes, 0], both[nodes, 1] = line, own
             if nodes.start:
-                ratios = 1 / hermite.TAIL[::-1]
-                both[: nodes.start, 0], both[: nodes.start, 1] = hermite.tail(knots[:3] - pole, line[:3], own[:3], ratios)
+                ratios = 1 / self._tail[::-1]
+                both[: nodes.start, 0], both[: nodes.start, 1] = hermite.tail(
+                    knots[:3] - pole, line[:3], own[:3], ratios
+                )
             if nodes.stop < len(both):
                 last = slice(-1, -4, -1)
                 ends = np.maximum(knots[last] - pole, 1e-300), line[last], own[last]
-                both[nodes.stop :, 0], both[nodes.stop :, 1] = hermite.tail(*ends, hermite.TAIL)
+                both[nodes.stop :, 0], both[nodes.stop :, 1] = hermite.tail(*ends, self._tail)
             tensor = np.moveaxis(both, (0, 1), (2 * axis, 2 * axis + 1))
         return tensor.reshape(self.terms, values.shape[1])
 
@@ -150,7 +152,10 @@ class Spline(Basis):
             pieces, total = self._pieces(x, self._lines), np.zeros((len(x), coefficients.shape[1]))
             for corner in itertools.product(range(4), repeat=self.dimensions):
                 weight = math.prod(factors[k] for (_, factors), k in zip(pieces, corner, strict=True))
-                total += weight[:, None] * tensor[tuple(2 * piece + k for (piece, _), k in zip(pieces, corner, strict=True))]
+                total += (
+                    np.reshape(weight, (-1, 1))
+                    * tensor[tuple(2 * piece + k for (piece, _), k in zip(pieces, corner, strict=True))]
+                )
             return total
 
         return evaluate
@@ -236,7 +241,9 @@ class Spline(Basis):
         pieces, d = self._pieces(x, self.knots, along), self.dimensions
         unknowns, factors = [], []
         for corner, channel in itertools.product(itertools.product(range(2), repeat=d), range(1 + d)):
-            node = np.ravel_multi_index([piece + side for (piece, _), side in zip(pieces, corner, strict=True)], self.sides)
+            node = np.ravel_multi_index(
+                [piece + side for (piece, _), side in zip(pieces, corner, strict=True)], self.sides
+            )
             unknowns.append(node * (1 + d) + channel)
             factors.append(math.prod(pieces[j][1][2 * side + (channel == 1 + j)] for j, side in enumerate(corner)))
         return np.column_stack(unknowns), np.column_stack(factors)

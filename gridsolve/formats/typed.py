@@ -33,7 +33,11 @@ def _stored_apart(kind: type) -> dict[str, type]:
     for name, hint in get_type_hints(kind).items():
         if get_origin(hint) in (Union, UnionType):
             hint = next(option for option in get_args(hint) if option is not NoneType)
-        if (own := get_origin(hint) or hint) is np.ndarray or dataclasses.is_dataclass(own) or hasattr(own, "from_arrays"):
+        if (
+            (own := get_origin(hint) or hint) is np.ndarray
+            or dataclasses.is_dataclass(own)
+            or hasattr(own, "from_arrays")
+        ):
             found[name] = own
     return found
 

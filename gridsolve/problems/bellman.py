@@ -20,7 +20,7 @@ from gridsolve.problems.settings import Options
 from gridsolve.symbolic.expression import Value, depends
 from gridsolve.symbolic.graph import Functions, Graph
 from gridsolve.symbolic.structure import calls_outside, is_affine, separated
-from gridsolve.symbolic.traced import Traced, symbols
+from gridsolve.symbolic.traced import Traced, symbols, vector
 
 DRIFT = "transition before shocks"
 
@@ -129,7 +129,11 @@ class BellmanProblem(Problem):
         own = Formulas(self.graphs, self.sizes)
         parts = [separated(state, own.symbols["e"]) for state in own.expression("transition")]
         continuation = own.expression("continuation")
-        if None in parts or not is_affine(continuation[0], own.symbols["value"]) or depends(continuation, own.symbols["e"]):
+        if (
+            None in parts
+            or not is_affine(continuation[0], own.symbols["value"])
+            or depends(continuation, own.symbols["e"])
+        ):
             return None
         drift, shift = zip(*filter(None, parts), strict=True)
         return Graph.of(states=drift), Graph.of(shifts=shift)
@@ -139,7 +143,9 @@ class BellmanProblem(Problem):
         shocks, weights = self.rule(points)
         if self._additive is None or len(weights) == 1:
             return None
-        return np.broadcast_to(self._additive[1].evaluate(e=shocks.T)["shifts"].T, (len(weights), self.dimensions)), weights
+        return np.broadcast_to(
+            self._additive[1].evaluate(e=shocks.T)["shifts"].T, (len(weights), self.dimensions)
+        ), weights
 
     def kernel_graphs(self) -> dict[str, Graph]:
         graphs = super().kernel_graphs() | ({DRIFT: self._additive[0]} if self._additive and not self.untraced else {})
@@ -147,7 +153,9 @@ class BellmanProblem(Problem):
             return graphs
         own = Formulas(graphs, self.sizes)
         scaled = {name: own.outputs(name, u=unit * symbols("u", len(unit))) for name in graphs}
-        scaled |= {name: {key: ends / unit for key, ends in scaled[name].items()} for name in ("controls", "guess")}
+        scaled |= {
+            name: {key: vector(ends / unit) for key, ends in scaled[name].items()} for name in ("controls", "guess")
+        }
         return {name: Graph.of(**outputs) for name, outputs in scaled.items()}
 
     @cached_property

@@ -52,7 +52,9 @@ def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floa
         chances, weights = np.ones_like(chances), np.ones_like(weights)
     point, (row, shock) = np.arange(len(group))[:, None], np.divmod(outcomes, len(weights))
     point, row, shock = (index.ravel() for index in np.broadcast_arrays(point, row, shock))
-    blocks = problem.at(t, x[:, ::step][:, point], distinct[group][point]) | problem.control_blocks(policy[:, ::step][:, point])
+    blocks = problem.at(t, x[:, ::step][:, point], distinct[group][point]) | problem.control_blocks(
+        policy[:, ::step][:, point]
+    )
     chance = chances[point, row] * weights[shock]
     if "z_next" in problem.graphs["transition"].inputs:
         chance = chance * problem.chances(t, blocks, following[point, row])

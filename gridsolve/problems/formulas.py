@@ -47,15 +47,20 @@ def parametrised(graphs: Mapping[str, Graph], sizes: Mapping[str, int]) -> Param
             operands = tuple(moved[arg] for arg in args)
             if op == "constant" and math.isfinite(data) and abs(data) not in (0, 1):
                 op, data = "input", ("parameters", places.setdefault(data, len(places)))
-            elif op == "power" and (exponent := graph.instructions[args[1]]).op == "constant":
-                if float(2 * exponent.data).is_integer():
-                    operands = operands[0], len(instructions)
-                    instructions.append(exponent)
+            elif op == "power" and _is_whole_or_half(exponent := graph.instructions[args[1]]):
+                operands = operands[0], len(instructions)
+                instructions.append(exponent)
             moved.append(len(instructions))
             instructions.append(Instruction(op, operands, data))
         outputs = tuple((key, tuple(moved[k] for k in positions)) for key, positions in graph.outputs.items())
         structure.append((name, tuple(instructions), outputs))
-    return Parametrised(_shared(tuple(structure), (*sizes.items(), ("parameters", len(places)))), np.array([*places], float))
+    return Parametrised(
+        _shared(tuple(structure), (*sizes.items(), ("parameters", len(places)))), np.array([*places], float)
+    )
+
+
+def _is_whole_or_half(instruction: Instruction) -> bool:
+    return instruction.op == "constant" and float(2 * instruction.data).is_integer()
 
 
 @lru_cache(16)

@@ -31,7 +31,10 @@ class Problem:
         self.horizon, self.untraced = self.settings.horizon, tuple(meta["untraced"])
         self.spaces = [StateSpace.from_json(space) for space in meta["spaces"]]
         self.dimensions, self.discrete_count = self.spaces[0].dimensions, self.spaces[0].discrete_count
-        self.policy, self.controls = Layout.from_json(meta["policy"]), Layout.from_json(meta.get("controls", meta["policy"]))
+        self.policy, self.controls = (
+            Layout.from_json(meta["policy"]),
+            Layout.from_json(meta.get("controls", meta["policy"])),
+        )
         self.shocks = Shocks.from_json(meta["shocks"]) if "shocks" in meta else Shocks(Layout(), [])
         self.shocks_with = cache(lambda points: self.shocks.with_points(points) if points else self.shocks)
         """The shocks with so many points in each open quadrature rule, or as declared for 0."""

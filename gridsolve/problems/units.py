@@ -45,7 +45,10 @@ def with_scaled_calls(graph: Graph, units: Mapping[str, Floats]) -> Graph:
     for (op, args, data), origin in zip(graph.instructions, graph.origins, strict=True):
         operands = [moved[arg] for arg in args]
         for k, unit in enumerate(units[data[0]] if op == "call" else ()):
-            instructions += Instruction("constant", (), 1 / float(unit)), Instruction("multiply", (operands[k], len(instructions)))
+            instructions += (
+                Instruction("constant", (), 1 / float(unit)),
+                Instruction("multiply", (operands[k], len(instructions))),
+            )
             operands[k] = len(instructions) - 1
         moved.append(len(instructions))
         instructions.append(Instruction(op, tuple(operands), data))

@@ -47,7 +47,9 @@ class EquilibriumEvaluator(Evaluator):
 
     def _next_period(self, t: int) -> NextPeriod:
         later, known = self.function(self.problem.following(t)), np.arange(self.problem.discrete_count)
-        return NextPeriod(known, [later.only([state]) for state in known], self.attempt.discretisation.quadrature)
+        return NextPeriod(
+            known, [later.only([state]) for state in known.tolist()], self.attempt.discretisation.quadrature
+        )
 
     def _conditions(self, x: Floats, discrete: Integers, t: int) -> Iterator[tuple[Integers, Conditions]]:
         fused = self.function(t).grids.each[0].formula.is_portable

@@ -58,7 +58,9 @@ class Backward(Driver):
         else:
             assert period.table is not None
             rows = _known_rows(period.before, grids)
-            table = np.concatenate([old[known] for old, known in zip(period.before.split(period.table), rows, strict=True)])
+            table = np.concatenate(
+                [old[known] for old, known in zip(period.before.split(period.table), rows, strict=True)]
+            )
             table[np.concatenate(rows) < 0] = image.table
         if (function := image.function) is None:
             assert table is not None
@@ -67,7 +69,10 @@ class Backward(Driver):
         if finer is not None:
             attempt.period = OpenPeriod(period.t, finer, grids, table)
             return
-        attempt.functions, attempt.indicator = attempt.functions.with_period(period.t, function), max(attempt.indicator, largest)
+        attempt.functions, attempt.indicator = (
+            attempt.functions.with_period(period.t, function),
+            max(attempt.indicator, largest),
+        )
         if policy := operator.kept_policy(grids, table):
             attempt.policies = attempt.policies.with_period(period.t, policy)
         self.open(attempt, period.t - 1)

@@ -37,7 +37,12 @@ _WARN_AFTER = 100
 class FixedPoint(Driver):
     def rungs(self, settings: GridSettings) -> list[GridSettings]:
         """The regular grids to solve on, from the last to the first."""
-        family, d, saving, rungs = bases.family(settings.approximation), self.problem.dimensions, self.operator.coarse_saving, [settings]
+        family, d, saving, rungs = (
+            bases.family(settings.approximation),
+            self.problem.dimensions,
+            self.operator.coarse_saving,
+            [settings],
+        )
         while saving and d and family.count(d, rungs[-1]) > _SMALL and (coarser := family.coarser(settings)):
             if family.count(d, rungs[-1]) > saving * family.count(d, settings := coarser):
                 rungs.append(coarser)
@@ -60,7 +65,10 @@ class FixedPoint(Driver):
         if not earlier.changes:
             iteration.warm, iteration.safeguard = True, Safeguard(pause=operator.first_pause)
         iteration.grids, iteration.iterate = self.adapted(
-            attempt, iteration.grids, lambda grids: operator.iterate_of(grids, earlier.source), earlier.points * (not rung)
+            attempt,
+            iteration.grids,
+            lambda grids: operator.iterate_of(grids, earlier.source),
+            earlier.points * (not rung),
         )
         return attempt
 
@@ -68,7 +76,9 @@ class FixedPoint(Driver):
         operator, safeguard, attempt.distance = self.operator, Safeguard(pause=self.operator.first_pause), None
         guess, most = partial(operator.given, t=0, terminal=False), math.inf if operator.refines_to_guess else 0
         grids, iterate = self.adapted(attempt, self._regular(attempt, rung), guess, most)
-        attempt.iteration = Iteration(grids, iterate, len(attempt.changes), rung, accelerates=accelerates, safeguard=safeguard)
+        attempt.iteration = Iteration(
+            grids, iterate, len(attempt.changes), rung, accelerates=accelerates, safeguard=safeguard
+        )
 
     def step(self, attempt: Attempt) -> Step:
         it, own = attempt.iteration, attempt.discretisation
@@ -136,7 +146,11 @@ class FixedPoint(Driver):
 
     def _move(self, attempt: Attempt, it: Iteration, grids: Grids, function: Fitted) -> None:
         iterate, attempt.distance = self.operator.iterate_of(grids, function), None
-        fresh = replace(it, since=len(attempt.changes), safeguard=Safeguard(pause=min(it.safeguard.pause, self.operator.first_pause)))
+        fresh = replace(
+            it,
+            since=len(attempt.changes),
+            safeguard=Safeguard(pause=min(it.safeguard.pause, self.operator.first_pause)),
+        )
         attempt.iteration = replace(fresh, grids=grids, iterate=iterate, fallback=None, history=None, policy=None)
 
     def _retreat(self, attempt: Attempt, it: Iteration, message: str) -> None:
@@ -161,7 +175,9 @@ class FixedPoint(Driver):
         summary += f", within {distance:.2g} of the limit" if distance and distance < 1 else ""
         stuck = it and (trend.stalled or (attempt.notes and not trend.falling))  # A note tells of a fresh start.
         remedy = self.operator.remedy(own) if stuck else ""
-        warning = [f"The changes have stopped falling. {remedy}"] * bool(it and trend.stalled and len(trend.changes) >= _WARN_AFTER)
+        warning = [f"The changes have stopped falling. {remedy}"] * bool(
+            it and trend.stalled and len(trend.changes) >= _WARN_AFTER
+        )
         return Progress(
             solved=it is None,
             iterations=len(attempt.changes),

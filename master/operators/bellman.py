@@ -154,7 +154,9 @@ class BellmanOperator(Operator):
                 return None
             values = basis.at_nodes(coefficients)
             errors = np.abs(surpluses) / own_sizes(values.reshape(-1, 1)).reshape(values.shape)[:, None]
-            return np.maximum(errors, basis.slope_errors(coefficients, self.problem.structure.steered, jumps)).max(axis=2)
+            return np.maximum(errors, basis.slope_errors(coefficients, self.problem.structure.steered, jumps)).max(
+                axis=2
+            )
 
         return refine(function, relative_errors if settings.relative else largest_surplus, settings, together=True)
 
@@ -177,7 +179,10 @@ class BellmanOperator(Operator):
         iteration.before = before
         if not iteration.safeguard.idle:
             iteration.fallback = measure.iterate
-        if step.grids.nodes * work_at_a_node(self.problem, step.grids.each[0], step.discretisation).evaluate >= _SMALL_HOWARD:
+        if (
+            step.grids.nodes * work_at_a_node(self.problem, step.grids.each[0], step.discretisation).evaluate
+            >= _SMALL_HOWARD
+        ):
             iteration.rounds = Rounds.begin(step.grids.across(measure.iterate))
 
     def _evaluation(self, step: Step, rounds: Rounds) -> BellmanTasks:
@@ -200,7 +205,9 @@ class BellmanOperator(Operator):
         values, start = self._evaluation(step, iteration.rounds).together(results).table, iteration.iterate
         assert values is not None and start is not None
         periods = holding_periods(len(step.changes))
-        rounds = iteration.rounds = iteration.rounds.advanced_by(grids.each[0], grids.across(start), periods, grids.across(values))
+        rounds = iteration.rounds = iteration.rounds.advanced_by(
+            grids.each[0], grids.across(start), periods, grids.across(values)
+        )
         if rounds.finished:
             iteration.iterate, iteration.before, iteration.rounds = grids.by_state(rounds.trial), None, None
 

@@ -52,7 +52,9 @@ def work_at_a_node(problem: BellmanProblem, basis: Basis, discretisation: Discre
     python = _PYTHON_CALL * len(set(problem.untraced) - {"terminal"})
     evaluate = 500 + states * (1 if folded else shocks) * (basis.cost(1) + python + 100)
     passes = 1 if not problem.controls.size else 3 if shocks > _LARGE_RULE and not basis.is_local else 30
-    search = passes * evaluate * (1 if basis.formula.order == 2 else 8) + _IPOPT_SOLVE * (problem.options.solver == "ipopt")
+    search = passes * evaluate * (1 if basis.formula.order == 2 else 8) + _IPOPT_SOLVE * (
+        problem.options.solver == "ipopt"
+    )
     return NodeWork(evaluate, search * len(problem.choices) * discretisation.starts)
 
 
@@ -106,7 +108,9 @@ class BellmanTasks(Sequence[Task]):
         if self._later.coefficients.size > _SMALL_FUNCTION:
             work = replace(work, known=np.unique(self._problem.successors(step.t, states)[0]))
             inputs = (*inputs[:3], *map(self._part, work.known.tolist()))
-        handler, cost = (handlers.evaluate, self._work.evaluate) if self._evaluates else (handlers.maximise, self._work.maximise)
+        handler, cost = (
+            (handlers.evaluate, self._work.evaluate) if self._evaluates else (handlers.maximise, self._work.maximise)
+        )
         return Task(name_of(handler), encode(work), inputs, len(states) * (batch.stop - batch.start) * cost)
 
     def whole_howard_step(self, periods: float) -> Task:

@@ -4,7 +4,7 @@ With no horizon it is accelerated by Anderson's method. The distance to the limi
 recent gain, which is how far the policy moved for each unit by which its residual changed.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
 
@@ -91,7 +91,9 @@ class ColemanOperator(Operator):
     def is_fused(self, grids: Grids, quadrature: int = 0) -> bool:
         """Whether the conditions are one kernel, in which several discrete states can share a call."""
         problem = self.problem
-        few = grids.largest * problem.shocks_with(quadrature).count <= _FEW_POINTS < _FEW_POINTS * problem.discrete_count
+        few = (
+            grids.largest * problem.shocks_with(quadrature).count <= _FEW_POINTS < _FEW_POINTS * problem.discrete_count
+        )
         small = problem.controls.size * problem.dimensions <= _SMALL_JACOBIAN and problem.options.device == "cpu"
         return grids.each[0].formula.is_portable or (few and small)
 
@@ -137,7 +139,9 @@ class ColemanOperator(Operator):
                     inputs = list(map(part, known.tolist()))
                 nodes = x[rows], states[rows], start[rows, :unknowns], scale[:unknowns]
                 work = Work(step.t, *nodes, tolerance, known, fused, own.quadrature, step.tentative)
-                tasks.append(Task(name_of(handlers.handle), encode(work), (problem.record, *inputs), cost * len(work.x)))
+                tasks.append(
+                    Task(name_of(handlers.handle), encode(work), (problem.record, *inputs), cost * len(work.x))
+                )
         return tasks
 
     def gather(self, step: Step, results: Iterable[Record]) -> Image:
@@ -203,7 +207,9 @@ class ColemanOperator(Operator):
         gain = max(iteration.gains, default=_UNKNOWN_GAIN)
         distance = 0.0 if change <= _ROUNDING else change * gain
         nearly = distance <= min(_ROUGH, (own.grid.threshold or 1) / (1 if own.grid.relative else 10))
-        return Measure(table, float(np.linalg.norm(sampled(residual) / scale)), distance, nearly, gain if iteration.gains else 1.0)
+        return Measure(
+            table, float(np.linalg.norm(sampled(residual) / scale)), distance, nearly, gain if iteration.gains else 1.0
+        )
 
     def advance(self, step: Step, iteration: Iteration, image: Image, measure: Measure) -> None:
         """A mix seeks any fixed point, also an explosive one. So it must not go against the residual, nor far."""

@@ -14,7 +14,6 @@ from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.fitted import Fitted, Grids, Source
 from gridsolve.approximation.refinement import Refinement, within_limit
 from gridsolve.approximation.sizes import rounding_note
-from gridsolve.arrays import Floats
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
@@ -47,9 +46,13 @@ class UpwindOperator(Operator):
     def require_room(self, discretisation: Discretisation) -> None:
         grid, family, d = discretisation.grid, bases.family(discretisation.grid.approximation), self.problem.dimensions
         count, overlap = family.count(d, grid), family.regular_overlap(d, grid)
-        self._memory(count, overlap, "Lower `level`" if overlap else "Lower `level` or `points`, or set approximation=sparse")
+        self._memory(
+            count, overlap, "Lower `level`" if overlap else "Lower `level` or `points`, or set approximation=sparse"
+        )
         if grid.max_points and grid.max_points < count and not grid.relative:
-            raise InputError(f"max_points={grid.max_points} is below the {count:,} points of level {grid.level}. Lower `level`.")
+            raise InputError(
+                f"max_points={grid.max_points} is below the {count:,} points of level {grid.level}. Lower `level`."
+            )
 
     def _memory(self, points: int, overlap: float, fix: str) -> float:
         """For the differences and the linear system. A grid that cannot fit is refused."""
@@ -70,7 +73,9 @@ class UpwindOperator(Operator):
 
     def _task(self, work: Work, step: Step) -> Task:
         inputs = self.problem.record, Record({}, step.grids.each[0].to_arrays())
-        return Task(name_of(handlers.handle), encode(work), inputs, self.work(step.grids.nodes, step.grids, step.discretisation))
+        return Task(
+            name_of(handlers.handle), encode(work), inputs, self.work(step.grids.nodes, step.grids, step.discretisation)
+        )
 
     def tasks(self, step: Step) -> Sequence[Task]:
         iteration, cap, tolerance = step.iteration, self.problem.settings.max_iterations, step.discretisation.tolerance
@@ -108,10 +113,16 @@ class UpwindOperator(Operator):
         indicator = _COMBINATIONS[self.problem.combine].reduce((sizes * weights)[:, weights > 0], axis=1)[:, None]
 
         def at(threshold: float) -> Basis:
-            kept = basis.pruned(np.maximum(indicator[:, 0], 10 * sizes[:, 0]) / threshold)  # by the value, whatever refines
+            kept = basis.pruned(
+                np.maximum(indicator[:, 0], 10 * sizes[:, 0]) / threshold
+            )  # by the value, whatever refines
             new = kept.refined(indicator[basis.locate(kept)] / threshold, settings)
             # After the first round a grid must grow, or points could come and go for ever.
-            return new if len(new) > len(basis) or (first and new != basis) else basis.refined(indicator / threshold, settings)
+            return (
+                new
+                if len(new) > len(basis) or (first and new != basis)
+                else basis.refined(indicator / threshold, settings)
+            )
 
         while at(threshold) is basis and settings.max_points and threshold > _LEAST_THRESHOLD:
             threshold /= 2

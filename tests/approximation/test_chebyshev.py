@@ -6,13 +6,16 @@ import pytest
 from numpy.polynomial import chebyshev
 
 from gridsolve.approximation import quadrature
-from gridsolve.approximation.chebyshev import ChebyshevGrid
-from gridsolve.approximation.howard import HowardStep
-from gridsolve.approximation.value_function import ValueFunction
+from gridsolve.approximation.chebyshev import Chebyshev
 from gridsolve.errors import InputError
+from gridsolve.worker.bellman.howard import Rounds
 
 LOWER, UPPER = np.array([0.2, -1.0, 5.0]), np.array([3.0, 1.5, 5.5])
 BOX = np.column_stack([LOWER, UPPER])
+
+
+def at(grid, coefficients, x):
+    return grid.function(coefficients[:, None])(x.T)[:, 0]
 
 
 def uniform(rng, count, lower=LOWER, upper=UPPER):
@@ -21,7 +24,7 @@ def uniform(rng, count, lower=LOWER, upper=UPPER):
 
 @pytest.mark.parametrize("stretch", [False, True])
 def test_the_fit_is_least_squares_on_the_complete_polynomials(stretch):
-    grid, rng = ChebyshevGrid(BOX, 4, stretch), np.random.default_rng(0)
+    grid, rng = Chebyshev(BOX, 4, stretch), np.random.default_rng(0)
     values = rng.normal(size=(2, 125))
     powers = np.array([p for p in itertools.product(range(5), repeat=3) if sum(p) <= 4])
 
@@ -30,48 +33,40 @@ def test_the_fit_is_least_squares_on_the_complete_polynomials(stretch):
 
     x = uniform(rng, 50)
     expected = monomials(x) @ np.linalg.lstsq(monomials(grid.points.T), values.T)[0]
-    np.testing.assert_allclose((fitted := ValueFunction.fitted(grid, values))(x), expected.T, atol=1e-10)
-    np.testing.assert_allclose(fitted.at_nodes, fitted(grid.points.T), atol=1e-12)
+    np.testing.assert_allclose(grid.function(fitted := grid.fit(values.T))(x.T), expected, atol=1e-10)
+    np.testing.assert_allclose(grid.at_nodes(fitted), grid.function(fitted)(grid.points), atol=1e-12)
 
 
 def test_nodes_are_the_roots_or_reach_the_faces():
-    roots = ChebyshevGrid(np.array([[-1.0, 1.0]]), 6).points.T[0]
+    roots = Chebyshev(np.array([[-1.0, 1.0]]), 6).points.T[0]
     np.testing.assert_allclose(roots, chebyshev.chebpts1(7), atol=1e-15)
-    nodes = ChebyshevGrid(BOX, 6, stretch=True).points.T
+    nodes = Chebyshev(BOX, 6, stretch=True).points.T
     np.testing.assert_allclose([nodes.min(axis=1), nodes.max(axis=1)], [LOWER, UPPER], rtol=1e-15)
 
 
-def test_outside_the_box_it_follows_the_tangent():
-    grid = ChebyshevGrid(np.array([[0.0, 2.0]]), 5)
-    found = ValueFunction.fitted(grid, grid.points.T[0] ** 3 + grid.points.T[0])(np.array([[-4.0, 1.0, 12.0]]))
+@pytest.mark.parametrize("stretch", [False, True])
+def test_outside_the_box_it_follows_the_tangent(stretch):
+    grid = Chebyshev(np.array([[0.0, 2.0]]), 5, stretch)
+    found = at(grid, grid.fit(grid.points**3 + grid.points)[:, 0], np.array([[-4.0, 1.0, 12.0]]))
     np.testing.assert_allclose(found, [-4, 2, 10 + 13 * 10])
-
-
-def test_derivatives_agree_with_differences_inside_and_outside():
-    grid, rng = ChebyshevGrid(BOX, 5), np.random.default_rng(1)
-    coefficients, x = rng.normal(size=grid.terms), uniform(rng, 40, LOWER - 0.2, UPPER + 0.2)
-    found = grid.derivatives(coefficients, x, grid.frame, 2)
-    np.testing.assert_allclose(found[()], ValueFunction(grid, coefficients)(x), atol=1e-9)
-    for i, step in enumerate(1e-6 * np.eye(3)[:, :, None]):
-        up, down = (grid.derivatives(coefficients, x + h, grid.frame, 1) for h in (step, -step))
-        for axes in up:
-            np.testing.assert_allclose(found[tuple(sorted((i, *axes)))], (up[axes] - down[axes]) / 2e-6, 1e-5, 1e-4)
 
 
 @pytest.mark.parametrize("stretch", [False, True])
 def test_averaging_the_coefficients_is_the_expectation(stretch):
-    grid, rng = ChebyshevGrid(BOX, 5, stretch), np.random.default_rng(2)
+    grid, rng = Chebyshev(BOX, 5, stretch), np.random.default_rng(2)
     coefficients, x = rng.normal(size=grid.terms), uniform(rng, 30, LOWER + 0.1, UPPER - 0.1)
     shifts, weights = rng.uniform(-0.1, 0.1, (7, 3)), rng.dirichlet(np.ones(7))
-    expected = sum(w * ValueFunction(grid, coefficients)(x + s[:, None]) for s, w in zip(shifts, weights, strict=True))
+    expected = sum(w * at(grid, coefficients, x + s[:, None]) for s, w in zip(shifts, weights, strict=True))
     np.testing.assert_allclose(
-        ValueFunction(grid, grid.averaging((shifts, weights))(coefficients))(x), expected, atol=1e-11
+        at(grid, grid.averaged(grid.tables(coefficients[None, :, None]), (shifts, weights)).rows["coefficients"][0], x),
+        expected,
+        atol=1e-11,
     )
 
 
 def test_a_tensor_that_cannot_fit_is_refused():
     with pytest.raises(InputError, match=r"7\^40.*approximation=sparse"):
-        ChebyshevGrid(np.array([[0.0, 1.0]] * 40), 6)
+        Chebyshev(np.array([[0.0, 1.0]] * 40), 6)
 
 
 @pytest.mark.parametrize("n", [1, 2, 5])
@@ -90,7 +85,7 @@ def test_rules_give_the_moments_of_standard_normals(rule, degree, n):
 def test_policy_evaluation_finds_a_slow_fixed_point_in_few_rounds():
     rng = np.random.default_rng(3)
     matrix, reward = 0.999 * rng.dirichlet(np.ones(60), 60), rng.normal(size=60)
-    evaluation = HowardStep.begin(np.zeros(60))
+    evaluation = Rounds.begin(np.zeros(60))
     while not evaluation.finished:
         evaluation = evaluation.advanced(reward + matrix @ evaluation.trial)
     np.testing.assert_allclose(evaluation.trial, np.linalg.solve(np.eye(60) - matrix, reward), rtol=1e-4)

@@ -7,9 +7,9 @@ import pytest
 from scipy.interpolate import RegularGridInterpolator
 
 import gridsolve as gs
+from gridsolve.approximation.bases import stored
 from gridsolve.approximation.differences import Differences
-from gridsolve.approximation.grids import grid_from
-from gridsolve.approximation.tensor import TensorGrid
+from gridsolve.approximation.full import Full
 
 BOX = np.array([(-2.0, 40.0), (0.0, 1.0), (0.8, 1.2)])
 
@@ -29,9 +29,10 @@ def random_grid(rng, dimensions):
 @pytest.mark.parametrize("seed", range(9))
 def test_first_differences_are_those_to_ghost_nodes(seed):
     rng = np.random.default_rng(seed)
-    grid = random_grid(rng, 1 + seed % 3) if seed else TensorGrid(BOX, [4, 7, 3])
-    values, differences = rng.normal(size=(len(grid), 1)), Differences(grid)
-    fitted, found = grid.fit(values), coefficients(differences, values)
+    grid = random_grid(rng, 1 + seed % 3) if seed else Full(BOX, [4, 7, 3])
+    values, differences = rng.normal(size=(len(grid), 1)), Differences(stored(grid.to_arrays()))
+    basis = stored(grid.to_arrays())
+    fitted, found = basis.function(basis.fit(values)), coefficients(differences, values)
     np.testing.assert_allclose(differences.values() @ found, values, atol=1e-12)
     for j, step in enumerate(np.diag(differences.widths / differences.cells)):
         for sign, operator, face in ((1, differences.forward(j), 1), (-1, differences.backward(j), 0)):
@@ -44,7 +45,7 @@ def test_second_differences_converge_on_coarse_lines_too():
     errors = []
     for level in (4, 8):
         grid = gs.SparseGrid([(0, 1), (0, 2)], level, "boundary-points")
-        (x, y), differences = grid.points.T, Differences(grid)
+        (x, y), differences = grid.points.T, Differences(stored(grid.to_arrays()))
         f = np.exp(x) * np.sin(y)
         second = differences.second(0) @ coefficients(differences, f)
         second += differences.second_from_faces(0, (f * (x == 1) - f * (x == 0))[:, None])[:, 0]
@@ -54,8 +55,8 @@ def test_second_differences_converge_on_coarse_lines_too():
 
 def test_a_tensor_grid_interpolates_as_scipy_does():
     rng = np.random.default_rng(0)
-    grid, values = grid_from(TensorGrid(BOX, [4, 7, 3]).to_arrays()), rng.normal(size=(4, 7, 3, 2))
+    grid, values = stored(Full(BOX, [4, 7, 3]).to_arrays()), rng.normal(size=(4, 7, 3, 2))
     axes = [np.unique(column) for column in grid.points.T]
     points = rng.uniform(BOX[:, 0] - 0.1, BOX[:, 1] + 0.1, (50, 3))
     expected = RegularGridInterpolator(axes, values, bounds_error=False, fill_value=None)(points)
-    np.testing.assert_allclose(grid.fit(values.reshape(-1, 2))(points), expected, atol=1e-12)
+    np.testing.assert_allclose(grid.function(values.reshape(-1, 2))(points), expected, atol=1e-12)

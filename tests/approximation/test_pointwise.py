@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from gridsolve import SparseGrid
+from gridsolve.approximation.sparse.as_basis import Sparse
 from gridsolve.approximation.sparse.functions import NAMES
-from gridsolve.approximation.sparse.pointwise import Tables, value_and_gradient
-from gridsolve.symbolic.expression import call
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.traced import symbols
 from gridsolve.worker.kernels.kernel import Kernel
@@ -13,9 +12,10 @@ BOX = np.array([[0.5, 2.0], [-1.0, 3.0], [10.0, 10.5]])
 
 
 def from_a_kernel(interpolant, x):
-    tables, dimensions = Tables(interpolant), x.shape[1]
-    graph = Graph.of(found=call("search", [*symbols("address", 1), *symbols("x", dimensions)], 1 + dimensions))
-    return Kernel(graph)({"search": value_and_gradient()}, address=np.array([float(tables.address)]), x=x.T)["found"].T
+    basis = Sparse(interpolant.grid)
+    tables = basis.tables(np.stack([-interpolant.surpluses, interpolant.surpluses], axis=1)[None])
+    graph = Graph.of(found=list(basis.formula.derivatives(list(symbols("x", x.shape[1])), 2, 1)[1].values()))
+    return Kernel(graph)(basis.formula.functions, addresses=tables.rows["addresses"][0], x=x.T)["found"].T
 
 
 @pytest.mark.parametrize("dimensions", [1, 3])

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from gridsolve.master.active_run import check_cap
 
 from gridsolve.errors import NotConverged
-from gridsolve.master.convergence import Trend
-from gridsolve.master.course import check_cap
+from gridsolve.master.drivers.trend import Trend
 from gridsolve.master.method import Progress
 
 

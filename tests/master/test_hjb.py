@@ -9,10 +9,11 @@ from scipy.special import erf
 from shell import gridsolve
 
 import gridsolve as gs
-from gridsolve.master.hjb.ladder import Ladder
-from gridsolve.modelling.states import StateSpace
+from gridsolve.master.attempt import Discretisation
+from gridsolve.master.methods import driver_for
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import Housing, Huggett, TwoAsset, TwoAsset6D
+from gridsolve.problems.kinds import problem_of
 
 
 def solve(model, **options):
@@ -196,7 +197,7 @@ def test_a_sparse_grid_agrees_with_the_full_one(error, split, most):
 
 def test_the_threshold_adjusts_itself_to_fill_max_points(error):
     solution = solve(TwoAsset(level=2, max_points=500))
-    assert 480 <= points(solution) <= 500 and solution._solved.state.meta["threshold"] < 1e-3
+    assert 480 <= points(solution) <= 500 and solution._solved.attempt.discretisation.grid.threshold < 1e-3
     assert error(solution) < 5e-3
 
 
@@ -204,12 +205,14 @@ def test_the_criteria_of_refinement_combine():
     """The value bends in b, c in a, and d in both."""
     grid = gs.SparseGrid([(-2, 40), (0, 70)], 2, "boundary-points")
     b, a = (grid.points.T + np.array([[2], [0]])) / np.array([[42], [70]])
-    functions = np.column_stack([b**2, a**2, a**2 + b**2])[:, None]
+    functions = np.tile(np.column_stack([b**2, a**2, a**2 + b**2]), (2, 1))
 
     def refined(refine_by, combine="or", threshold=0.02):
         model = trace(TwoAsset(level=2, threshold=threshold, refine_by=refine_by, combine=combine), {})
-        grids = Ladder(model.meta, StateSpace.from_json(model.meta["spaces"][0]))
-        new, _ = grids.adapted(grid, functions, threshold, first=True)
+        driver = driver_for(problem := problem_of(model))
+        attempt = driver.begin(Discretisation(problem.settings.grid, grid.box[None], 1e-7))
+        grids = attempt.iteration.grids
+        new = (driver.operator.refine(grids.fit(functions), attempt).grids or grids).each[0].grid
         return {name for name, level in zip("ba", new.levels_by_dimension.max(axis=0), strict=True) if level == 3}
 
     assert (refined("value"), refined("c")) == ({"b"}, {"a"})

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from economies import solve
+from economies import iterations, solve
 from scipy.linalg import solve_discrete_are
 
 import gridsolve as gs
-from gridsolve.master.bellman import infinite_horizon
+from gridsolve.master.operators import bellman
 from gridsolve.models import BrockMirman
+from gridsolve.worker.bellman import linear
 
 
 class Capital(gs.Bellman):
@@ -102,17 +103,20 @@ class Firm(gs.Bellman):
         return {"k": 0.9 * s.k + u.i, "z": 0.8 * s.z + shock.e}
 
 
-@pytest.mark.parametrize("periods", [infinite_horizon._periods, lambda state: 1e16], ids=["rising", "for ever"])
+@pytest.mark.parametrize("periods", [bellman.holding_periods, lambda iterations: 1e16], ids=["rising", "for ever"])
 @pytest.mark.parametrize("phi", [0.9, 1.0])
 def test_howard_steps_that_go_astray_are_undone_and_tried_again(phi, periods, monkeypatch):
-    monkeypatch.setattr(infinite_horizon, "_periods", periods)
+    monkeypatch.setattr(bellman, "holding_periods", periods)
     plain, howard = solve(Firm(phi=phi, howard=False)), solve(Firm(phi=phi))
     assert howard.value(k=30, z=0) == pytest.approx(plain.value(k=30, z=0), rel=1e-6)
-    assert howard._solved.state.meta["iterations"] < 30
+    assert iterations(howard) < 30
 
 
 def test_a_howard_step_in_many_tasks_is_the_one_in_a_single_task(monkeypatch):
+    direct = solve(BrockMirman())
+    monkeypatch.setattr(linear, "_MOST_DENSE", 0)
     single = solve(BrockMirman())
-    monkeypatch.setattr(infinite_horizon, "_SMALL_HOWARD", 0)
+    monkeypatch.setattr(bellman, "_SMALL_HOWARD", 0)
     many, at = solve(BrockMirman(batch=10)), {"k": np.linspace(0.06, 0.49, 17), "z": np.array([[0.9], [1.1]])}
     np.testing.assert_allclose(many.value(**at), single.value(**at), rtol=1e-12)
+    np.testing.assert_allclose(direct.value(**at), single.value(**at), rtol=1e-10)

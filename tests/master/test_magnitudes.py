@@ -5,7 +5,7 @@ import pytest
 from economies import C, Euler, K, Z, solve
 
 import gridsolve as gs
-from gridsolve.approximation.magnitudes import local_change, rounding_note
+from gridsolve.approximation.sizes import local_change, rounding_note
 from gridsolve.models import BrockMirman
 
 STEADY = (0.3 / 0.1) ** (1 / 0.7)

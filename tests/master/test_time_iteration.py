@@ -2,25 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from economies import C, Euler, K, Saver, Z, saver_by_endogenous_grid, solve
+from economies import C, Euler, K, Saver, Z, attempt, coefficients, iterations, saver_by_endogenous_grid, solve
 from scipy.special import hyp1f1
 
 import gridsolve as gs
-from gridsolve.approximation.policy import unpack
-from gridsolve.arrays import part
-from gridsolve.master.equilibrium.acceleration import History, depth_for, sampled
-from gridsolve.master.equilibrium.infinite_horizon import TimeIteration
+from gridsolve.approximation.anderson import History, sampled
+from gridsolve.master.methods import method_for
+from gridsolve.master.operators.coleman import MEMORY
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import IRBC, OLG, BrockMirman, OLGAnalytic
-
-
-def iterations(solution):
-    return len(solution._solved.state.meta["changes"])
-
-
-def coefficients(solution):
-    return solution._solved.state.arrays["0/coefficients"]
 
 
 @pytest.mark.parametrize(
@@ -42,7 +33,7 @@ def test_an_occasionally_binding_bound_on_a_grid_for_each_discrete_state():
     found = [solution.policy(a=a, y=np.full(301, y))["saved"] for y in (0.5, 1.5)]
     np.testing.assert_allclose(found, saver_by_endogenous_grid(a), atol=5e-4, rtol=0)
     assert found[0][0] == 0 and found[1][0] > 0
-    poor, rich = (len(interpolant.grid) for interpolant in unpack(part(solution._solved.state.arrays, "0/")))
+    poor, rich = map(len, attempt(solution).functions[0].grids.each)
     assert rich < poor < 200
     assert solution.check(points=1000)["log10_error"]["mean"] < -3.5
 
@@ -59,7 +50,7 @@ def test_acceleration_takes_a_third_of_the_steps_to_the_same_solution(settings):
 def test_the_tolerance_bounds_the_distance_left_and_not_the_last_change(anderson):
     limit, rough = solve(IRBC(level=2, tolerance=1e-10)), solve(IRBC(level=2, tolerance=1e-4, anderson=anderson))
     assert np.abs(coefficients(rough) - coefficients(limit)).max() < 2e-4
-    assert rough._solved.state.meta["changes"][-1] < 1e-5
+    assert attempt(rough).changes[-1] < 1e-5
 
 
 class Overshoot(gs.Equilibrium):
@@ -109,10 +100,10 @@ def test_a_run_that_stalls_says_what_to_try(tmp_path):
 
 
 def test_a_run_that_is_level_after_a_fresh_start_says_what_to_try():
-    method = TimeIteration(trace(Euler(), {"solver": "newton", "rescue": "scipy", "device": "cpu"}))
+    method = method_for(trace(Euler(), {"solver": "newton", "rescue": "scipy", "device": "cpu"}))
     state, changes = method.start(None), [*0.9 ** np.arange(100), *[0.9**100] * 20]
     plain, again = (
-        method.progress(replace(state, meta=state.meta | {"changes": changes, "notes": notes}))
+        method.progress(replace(state, meta={"attempt": state.meta["attempt"] | {"changes": changes, "notes": notes}}))
         for notes in ([], ["It starts again."])
     )
     assert not plain.remedy and "damping=0.5" in again.remedy
@@ -122,7 +113,8 @@ def test_coarse_grids_come_first_and_only_the_last_is_stored(tmp_path):
     solve(IRBC(level=5), out=tmp_path)
     status, state = gs.status(tmp_path), RunDirectory.open(tmp_path).state
     assert status["points"] == 401 and status["node_problems"] < 0.85 * 401 * status["iterations"]
-    assert {name.split("/")[1] for name in state.arrays} == {"grid_of", "grid0", "coefficients"}
+    assert {name.split("/")[3] for name in state.arrays if "/0/" in name} == {"grid_of", "grid0", "coefficients"}
+    assert not any("iteration" in name for name in state.arrays)
 
 
 def test_starting_from_an_earlier_run():
@@ -224,9 +216,9 @@ def test_a_box_that_is_too_small_is_named():
         def states(self):
             return gs.Box(k=(0.05, 0.15)), super().states()[1]
 
-    (note,) = solve(Cramped())._solved.state.meta["notes"]
+    (note,) = solve(Cramped())._ledger.notes
     assert "`k` above 0.15" in note and "Raise that bound" in note
-    assert not solve(Euler())._solved.state.meta["notes"] and not solve(IRBC(level=3))._solved.state.meta["notes"]
+    assert not any("bound" in note for model in (Euler(), IRBC(level=3)) for note in solve(model)._ledger.notes)
 
 
 def test_olg_analytic_has_huffmans_savings_rates():
@@ -245,16 +237,16 @@ def test_olg_analytic_with_many_generations_whose_savings_are_small():
 
 def test_olg_with_the_average_successors_jacobian_on_grids_that_differ():
     solution = solve(OLG(generations=13, threshold=1.3, max_level=3, tolerance=1e-4))
-    assert len({interpolant.grid for interpolant in unpack(part(solution._solved.state.arrays, "0/"))}) > 1
+    assert len(attempt(solution).functions[0].grids.distinct) > 1
     assert solution.check(points=500)["log10_error"]["mean"] < -3.5
 
 
 def test_the_history_of_a_large_policy_is_short():
     values = np.broadcast_to(0.0, (16 * 7081, 118))
-    assert depth_for(values) == 3 and sampled(values).size < 15_000
-    history = History()
+    assert MEMORY.depth_for(values) == 3 and sampled(values).size < 15_000
+    history = None
     for k in range(6):
-        history = history.extended(np.full((5, 2), float(k * k)), np.ones((5, 2)), 3)
+        history = History.after(history, np.full((5, 2), float(k * k)), np.ones((5, 2)), MEMORY._replace(depth=3))
     stored = History.from_arrays(history.to_arrays())
     assert [float(difference[0, 0]) for difference in stored.differences] == [5, 7, 9] and len(stored.residuals) == 4
 

@@ -2,27 +2,24 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from economies import solve
+from economies import attempt, coefficients, iterations, solve
 from scipy.optimize import brentq
 
 import gridsolve as gs
-from gridsolve.approximation.value_function import ValueFunction
+from gridsolve.approximation.basis import GridSettings
+from gridsolve.approximation.fitted import Grids
+from gridsolve.approximation.refinement import largest_surplus, refine
+from gridsolve.approximation.sparse.as_basis import Sparse
 from gridsolve.master.methods import method_for
-from gridsolve.modelling.traced_bellman import TracedBellman
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import BrockMirman, Growth, Portfolio
-from gridsolve.worker.bellman import preview
+from gridsolve.worker.bellman import preview, search
 from gridsolve.worker.bellman.objective import Objective
-from gridsolve.worker.bellman.search import Search
 from gridsolve.worker.handlers import execute
 
 OPTIONS = {"solver": "newton", "rescue": "scipy", "device": "cpu"}
 K, Z = np.linspace(0.06, 0.49, 17), np.array([[0.9], [1.1]])
 STAY = np.array([[0.9, 0.1], [0.1, 0.9]])
-
-
-def state(solution):
-    return solution._solved.state
 
 
 def closed_form(beta=0.95, alpha=0.36):
@@ -51,7 +48,7 @@ def test_the_closed_form(settings, value_error, policy_error):
 
 def test_howard_steps_cut_the_sweeps_tenfold_and_the_tolerance_bounds_the_error():
     plain, howard = solve(BrockMirman(howard=False, tolerance=1e-5)), solve(BrockMirman(tolerance=1e-5))
-    assert state(plain).meta["iterations"] >= 10 * state(howard).meta["iterations"]
+    assert iterations(plain) >= 10 * iterations(howard)
     error = np.abs(plain.value(k=K, z=Z) / closed_form()[0] - 1).max()
     assert 1e-6 < error < 1.2e-5  # the tolerance is a share of the largest value, which is 15% above the least
 
@@ -59,7 +56,7 @@ def test_howard_steps_cut_the_sweeps_tenfold_and_the_tolerance_bounds_the_error(
 def test_starting_from_an_earlier_run_saves_iterations():
     earlier, model = solve(BrockMirman(degree=16)), BrockMirman(howard=False, tolerance=1e-6)
     solution = solve(model, start_from=earlier)
-    assert state(solution).meta["iterations"] < 60
+    assert iterations(solution) < 60
     np.testing.assert_allclose(solution.value(k=K, z=Z), closed_form()[0], atol=3e-5)
     with pytest.raises(gs.InputError, match="same states"):
         solve(Growth(sectors=1, horizon=None), start_from=earlier)
@@ -68,8 +65,8 @@ def test_starting_from_an_earlier_run_saves_iterations():
 
 
 def test_tasks_by_state_and_by_batch_give_the_same_coefficients():
-    by_state, by_batch = (state(solve(Growth(sectors=2, horizon=1, batch=batch))) for batch in (None, 20))
-    np.testing.assert_allclose(by_state.arrays["0/coefficients"], by_batch.arrays["0/coefficients"], atol=1e-14)
+    by_state, by_batch = (solve(Growth(sectors=2, horizon=1, batch=batch)) for batch in (None, 20))
+    np.testing.assert_allclose(coefficients(by_state), coefficients(by_batch), atol=1e-14)
 
 
 def test_the_split_is_chosen_by_the_work_and_only_reachable_states_travel():
@@ -123,15 +120,13 @@ def test_correlated_normal_shocks_against_the_riccati_equation():
 def test_folding_is_exact_even_where_shocks_leave_the_box():
     settings = {"sigma": 0.3, "edge": 0.8, "degree": 8, "horizon": 4}  # the inner nodes fold, and the outer cannot
     folded, unfolded = solve(Regulator(**settings)), solve(Unfolded(**settings))
-    assert TracedBellman(folded._solved.model).additive_shocks
-    assert not TracedBellman(unfolded._solved.model).additive_shocks
-    np.testing.assert_allclose(
-        state(folded).arrays["0/coefficients"], state(unfolded).arrays["0/coefficients"], atol=1e-10
-    )
+    assert folded._solved.problem.shifts(0)
+    assert not unfolded._solved.problem.shifts(0)
+    np.testing.assert_allclose(coefficients(folded), coefficients(unfolded), atol=1e-10)
 
 
 def test_a_box_that_is_too_narrow_gets_a_note():
-    assert "that bound in `states`" in state(solve(Regulator(sigma=0.4, edge=0.8, horizon=2))).meta["notes"][0]
+    assert "that bound in `states`" in " ".join(solve(Regulator(sigma=0.4, edge=0.8, horizon=2))._ledger.notes)
 
 
 def test_a_coarse_rule_that_is_corrected_gives_the_full_rules_answer(monkeypatch):
@@ -139,9 +134,7 @@ def test_a_coarse_rule_that_is_corrected_gives_the_full_rules_answer(monkeypatch
     x = np.random.default_rng(0).random((20, 3))
     corrected, used = solve(model), []
     policy = corrected.policy(x=x, r=0.01)
-    monkeypatch.setattr(
-        Search, "_corrected", lambda self, period, blocks, first, push: used.append(1) or nothing(first)
-    )
+    monkeypatch.setattr(search, "_by_coarse_rule", lambda period, blocks, first, push: used.append(1) or nothing(first))
     full = solve(model)
     assert used
     np.testing.assert_allclose(corrected.value(x=x, r=0.01), full.value(x=x, r=0.01), rtol=1e-10)
@@ -275,7 +268,7 @@ class Retirement(gs.Bellman):
 def test_choices_that_are_not_available_are_passed_over():
     solution = solve(Retirement())
     policy = solution.policy(a=[0, 1, 2, 3])
-    assert "no solver could meet its constraints" in state(solution).meta["notes"][0]
+    assert "no solver could meet its constraints" in attempt(solution).notes[0]
     assert policy["plan"].tolist() == [0, 1, 2, 3]
     assert policy["c"].tolist() == [1, 0.5, 1, 1]
 
@@ -359,10 +352,12 @@ def test_a_simulated_period_has_its_own_policy_and_law_of_motion():
 
 
 def test_a_kink_in_any_discrete_state_is_refined():
-    grid = gs.SparseGrid([(0, 1)], 3)
-    x, settings = grid.points[:, 0], {"threshold": 1e-3, "max_level": 4}
-    assert ValueFunction.fitted(grid, np.array([x, x])).refined_grid(settings) is grid
-    assert len(ValueFunction.fitted(grid, np.array([x, abs(x - 0.3)])).refined_grid(settings)) > len(grid)
+    grids = Grids([Sparse(gs.SparseGrid([(0, 1)], 3))] * 2)
+    x, settings = grids.shared.points, GridSettings("sparse", threshold=1e-3, max_level=4)
+    straight, kinked = (
+        refine(grids.fit(np.vstack([x, y])), largest_surplus, settings, True) for y in (x, abs(x - 0.3))
+    )
+    assert straight.grids is None and len(kinked.grids.shared) > len(x)
 
 
 def test_a_run_that_does_not_settle_is_told_what_to_change(tmp_path):
@@ -385,9 +380,9 @@ def test_starts_from_a_few_nodes_save_passes_and_change_no_value(monkeypatch):
     monkeypatch.setattr(Objective, "newton", counted)
     method = method_for(trace(Growth(sectors=3, degree=10), OPTIONS))
     task = method.plan(method.start(None))[100]
-    previewed, warm = execute(task).arrays["values"], sum(passes)
+    previewed, warm = execute(task).arrays["coefficients"], sum(passes)
     monkeypatch.setattr(preview, "_FEWEST_NODES", 10**9)
-    np.testing.assert_allclose(previewed, execute(task).arrays["values"], rtol=0, atol=1e-11)
+    np.testing.assert_allclose(previewed, execute(task).arrays["coefficients"], rtol=0, atol=1e-11)
     assert warm < 0.8 * (sum(passes) - warm)
 
 

@@ -5,14 +5,17 @@ import pytest
 from economies import Euler, Saver, solve
 
 import gridsolve as gs
-from gridsolve.approximation.policy import averaged
-from gridsolve.master.equilibrium import ladder
-from gridsolve.modelling.system import System
+from gridsolve.approximation.fitted import Grids, averaged
+from gridsolve.approximation.sparse.as_basis import Sparse
+from gridsolve.master.methods import driver_for
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import IRBC, OLG
+from gridsolve.problems.kinds import problem_of
 from gridsolve.worker.equilibrium import newton, rescue
-from gridsolve.worker.equilibrium.conditions import Conditions, successors_of
-from gridsolve.worker.equilibrium.kernels import Kernels
+from gridsolve.worker.equilibrium.conditions import NextPeriod
+from gridsolve.worker.equilibrium.fused import FusedConditions
+from gridsolve.worker.equilibrium.staged import StagedConditions
+from gridsolve.worker.kernels.device import CPU
 
 SOLVERS = ["scipy", pytest.param("ipopt", marks=pytest.mark.ipopt)]
 
@@ -45,23 +48,31 @@ class Risky(gs.Equilibrium):
         return {"v": E.spare}
 
 
-def conditions_of(model, count=7, **options):
+def conditions_of(model, count=7, kind=StagedConditions, **options):
     """At random points, with the guess as next period's policy; and the guess at those points."""
-    system = System(trace(model, {"solver": "newton", "rescue": "scipy", "device": "cpu"} | options), {})
-    grids = ladder.regular(system, ladder.resolutions(system)[-1])
-    policy = grids.fit(ladder.values_on(grids, ladder.given(system, "guess")))
-    x = np.random.default_rng(1).uniform(system.space.lower, system.space.upper, (count, system.space.dimensions)).T
-    conditions = Conditions(Kernels(system), x, 0, 0, successors_of(system.space, 0, policy.__getitem__))
-    return conditions, system.given_policy("guess", x, 0, 0)[: system.controls.size]
+    problem = problem_of(trace(model, {"solver": "newton", "rescue": "scipy", "device": "cpu"} | options))
+    space, operator, states = problem.spaces[0], driver_for(problem).operator, np.zeros(count, int)
+    grids = operator.regular(space.box, problem.settings.grid)
+    later = NextPeriod(np.arange(space.discrete_count), [grids.fit(operator.given(grids, 0, terminal=False))])
+    x = np.random.default_rng(1).uniform(space.lower, space.upper, (count, space.dimensions)).T
+    return kind(problem, CPU, 0, x, states, later), problem.given_policy("guess", 0, x, states)[: problem.controls.size]
 
 
 @pytest.mark.parametrize(
-    "model",
-    [IRBC(irreversible=True, level=3), OLG(generations=5), Risky(level=3), Risky(approximation="chebyshev", degree=3)],
-    ids=["irbc", "olg", "risky", "risky-chebyshev"],
+    ("model", "kind"),
+    [
+        *(
+            (model, StagedConditions)
+            for model in (IRBC(irreversible=True, level=3), OLG(generations=5), Risky(level=3))
+        ),
+        (Risky(level=3), FusedConditions),
+        (Risky(approximation="chebyshev", degree=3), FusedConditions),
+        (Risky(approximation="spline", level=2), FusedConditions),
+    ],
+    ids=["irbc", "olg", "risky", "risky-fused", "risky-chebyshev", "risky-spline"],
 )
-def test_the_jacobian_is_that_of_the_residuals(model):
-    conditions, u = conditions_of(model)
+def test_the_jacobian_is_that_of_the_residuals(model, kind):
+    conditions, u = conditions_of(model, kind=kind)
     residuals, jacobians = conditions.linearised(u, conditions.nodes)
     np.testing.assert_allclose(residuals, conditions.residuals(u, conditions.nodes), atol=1e-13)
     for k, step in enumerate(1e-6 * np.eye(len(u))[:, :, None]):
@@ -72,7 +83,8 @@ def test_the_jacobian_is_that_of_the_residuals(model):
 def test_the_average_of_policies_on_grids_that_differ():
     grid, x = gs.SparseGrid([(0, 1)] * 2, 2), np.random.default_rng(0).random((20, 2))
     policy = [grid.refine(np.arange(5) == k).fit(lambda p, k=k: np.exp(k * p)) for k in (1, 4)]
-    np.testing.assert_allclose(averaged(policy, [0.3, 0.7], 1)(x), (0.3 * policy[0](x) + 0.7 * policy[1](x))[:, :1])
+    fitted = [Grids([Sparse(own.grid)]).fit(own.values) for own in policy]
+    np.testing.assert_allclose(averaged(fitted, [0.3, 0.7], 1)(x, 0), (0.3 * policy[0](x) + 0.7 * policy[1](x))[:, :1])
 
 
 class Batch:

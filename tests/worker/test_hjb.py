@@ -6,8 +6,10 @@ from scipy.sparse import eye_array, random_array
 from scipy.sparse.linalg import spsolve
 
 import gridsolve as gs
+from gridsolve.approximation.sparse.as_basis import Sparse
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import Housing, TwoAsset
+from gridsolve.problems.kinds import problem_of
 from gridsolve.worker.hjb import linear, steps
 from gridsolve.worker.hjb.hamiltonian import Hamiltonian
 from gridsolve.worker.hjb.ilu import IncompleteLU
@@ -33,7 +35,7 @@ def cost(d, a):
 
 
 def test_no_controls_beat_the_upwind_ones_whether_concave_convex_or_constrained():
-    hamiltonian, (states, slopes) = Hamiltonian(trace(TwoAsset(), {}), {}), random_nodes(60)
+    hamiltonian, (states, slopes) = Hamiltonian(problem_of(trace(TwoAsset(), {}))), random_nodes(60)
     slopes.backward[0, :15], slopes.forward[0, 15:30], slopes.forward[1, 10:20] = np.inf, -np.inf, -np.inf
     u, escaping = hamiltonian.best(states, slopes)
     found = hamiltonian.flows(states, slopes, u).total(slopes)
@@ -48,7 +50,10 @@ def test_no_controls_beat_the_upwind_ones_whether_concave_convex_or_constrained(
 
 
 def test_a_split_drift_is_upwinded_as_in_the_thesis():
-    hamiltonian, (states, slopes) = Hamiltonian(trace(TwoAsset(split=True), {}), {}), random_nodes(200, concave=True)
+    hamiltonian, (states, slopes) = (
+        Hamiltonian(problem_of(trace(TwoAsset(split=True), {}))),
+        random_nodes(200, concave=True),
+    )
     ((b, a), (z,)), ((bf, af), (bb, ab)) = states.values(), slopes[:2]
     u, _ = hamiltonian.best(states, slopes)
     flows = hamiltonian.flows(states, slopes, u)
@@ -72,9 +77,9 @@ def test_the_factorisation_is_exact_if_it_drops_nothing():
 
 @pytest.fixture(scope="module")
 def housing():
-    hamiltonian = Hamiltonian(trace(Housing(), {}), {})
+    hamiltonian = Hamiltonian(problem_of(trace(Housing(), {})))
     box = hamiltonian.space.box
-    scheme = Scheme(hamiltonian, gs.SparseGrid(box, 3, "boundary-points"))
+    scheme = Scheme(hamiltonian, Sparse(gs.SparseGrid(box, 3, "boundary-points")))
     guess = hamiltonian.evaluate("guess", **scheme.states)["value"]
     return scheme, steps.iterate_at(scheme, scheme.coefficients(-1 / guess[0] / 0.06), guess)
 

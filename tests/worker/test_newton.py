@@ -105,7 +105,7 @@ def newton(case, secant):
         return case["f"](x, p), vector(case["h"](x, p)), vector(case["c"](x, p))
 
     counts = map(len, evaluate(symbols("x", len(case["start"])))[1:])
-    stated = Problem(evaluate, case["lower"], case["upper"], *counts, [1.0] * len(case["lower"]))
+    stated = Problem(evaluate, case["lower"], case["upper"], *counts)
     kernel = Kernel(Graph.of(**newton_pass(stated, secant)))
     return kernel(p=P[None], first=np.array(case["start"], float), push=np.array([0.01]))
 

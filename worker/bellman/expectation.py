@@ -73,6 +73,8 @@ class Expectation:
             slopes = gradient(term, wrt)
             sums |= {(i,): total(slope) for i, slope in enumerate(slopes)}
             if order == 2:
-                sums |= {(i, j): total(row[j]) for i, row in enumerate(hessian(slopes, wrt)) for j in range(i, len(row))}
+                sums |= {
+                    (i, j): total(row[j]) for i, row in enumerate(hessian(slopes, wrt)) for j in range(i, len(row))
+                }
         expected = differentiable(sums, list(wrt))
         return expected + (symbols("correction", 1 + len(u)) * vector([1.0, u])).sum() if self.corrected else expected

@@ -89,7 +89,9 @@ def _nan(period: Period, state: int, node: Blocks) -> tuple[str, str] | None:
             with np.errstate(all="ignore"):
                 blocks["value"] = later(outputs.T).T if name == "transition" else outputs
         expected += chance * (blocks["value"] @ weights).item()
-    if "aggregate" in graphs and (found := explain_nan(graphs["aggregate"], {**node, "expected": [expected]}, functions)):
+    if "aggregate" in graphs and (
+        found := explain_nan(graphs["aggregate"], {**node, "expected": [expected]}, functions)
+    ):
         return "aggregate", found[1]
     return None
 

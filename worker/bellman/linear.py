@@ -59,7 +59,9 @@ def _marginal_weights(expectation: Expectation) -> tuple[Graph, Graph]:
     formulas = expectation.formulas
     u, value, (expected,) = formulas.symbols["u"], formulas.symbols["value"], symbols("expected", 1)
     term = expectation.weight(u) * formulas.expression("continuation")[0]
-    return Graph.of(slope=gradient(term, value), term=term), Graph.of(slope=gradient(objective(formulas, u, expected), [expected]))
+    return Graph.of(slope=gradient(term, value), term=term), Graph.of(
+        slope=gradient(objective(formulas, u, expected), [expected])
+    )
 
 
 def _outcomes(period: Period, policy: Floats) -> tuple[Integers, Floats, Floats]:
@@ -85,7 +87,9 @@ def _outcomes(period: Period, policy: Floats) -> tuple[Integers, Floats, Floats]
         values = graph.values({}, blocks)
         return [values[k] for k in graph.outputs[name]]
 
-    moved = np.broadcast_arrays(np.empty((len(basis), 1, 1, 1)), *outputs(problem.formulas.graphs["transition"], "states"))
+    moved = np.broadcast_arrays(
+        np.empty((len(basis), 1, 1, 1)), *outputs(problem.formulas.graphs["transition"], "states")
+    )
     y = np.stack(moved, axis=-1)[..., 1:]
     inner, outer = _marginal_weights(period.objective().expectation)
     if "value" in inner.inputs and ("expected" in outer.inputs or not problem.structure.plain):
@@ -104,14 +108,20 @@ def _terms(basis: Basis, y: Floats, along: int | None = None) -> tuple[Integers,
     return np.broadcast_to(unknowns, factors.shape).reshape(*y.shape[:-1], -1), factors.reshape(*y.shape[:-1], -1)
 
 
-def _without_slopes(basis: Basis, following: Integers, y: Floats, weights: Floats, now: Floats, change: Floats) -> Floats:
+def _without_slopes(
+    basis: Basis, following: Integers, y: Floats, weights: Floats, now: Floats, change: Floats
+) -> Floats:
     count, terms = now.shape
-    summed = (weights[..., None, :] @ _terms(basis, y)[1] if y.shape[3] > 1 else weights.sum(axis=3)[..., None, None] * _terms(basis, y)[1])
+    summed = (
+        weights[..., None, :] @ _terms(basis, y)[1]
+        if y.shape[3] > 1
+        else weights.sum(axis=3)[..., None, None] * _terms(basis, y)[1]
+    )
     rows = np.zeros((len(basis), count, count, terms))
     for row in reversed(range(following.shape[1])):  # Padding repeats the last successor, and is overwritten.
         rows[:, np.arange(count), following[:, row]] = summed[:, :, row, 0]
     matrix = basis.fit(rows.reshape(len(basis), -1)).reshape(terms, count, -1).swapaxes(0, 1).reshape(now.size, -1)
-    return np.linalg.solve(np.eye(now.size) - matrix, matrix @ change)
+    return np.asarray(np.linalg.solve(np.eye(now.size) - matrix, matrix @ change), float)
 
 
 def _with_slopes(basis: Basis, following: Integers, y: Floats, weights: Floats, now: Floats, change: Floats) -> Floats:

@@ -79,7 +79,9 @@ def _best_start(period: Period, blocks: Blocks, ranges: Blocks, first: Floats, p
     return found
 
 
-def _try_starts(period: Period, blocks: Blocks, ranges: Blocks, found: Found, starts: list[Floats], push: float) -> None:
+def _try_starts(
+    period: Period, blocks: Blocks, ranges: Blocks, found: Found, starts: list[Floats], push: float
+) -> None:
     """All in one kernel call. A control that its bounds fix has nowhere else to start."""
     free = np.flatnonzero((ranges["lower"] < ranges["upper"]).any(axis=0))
     every, first = np.tile(free, len(starts)), np.hstack([start[:, free] for start in starts])

@@ -39,7 +39,7 @@ class Objective:
         """The negated objective, the equalities and the inequalities."""
         value = objective(self.formulas, u, self.expectation.expression(u, order, variables))
         equalities, inequalities = (self.formulas.expression(name, u=u) for name in ("equalities", "inequalities"))
-        return -value, equalities, inequalities[self.binding]
+        return -value, equalities, vector(inequalities[self.binding])
 
     def _run(self, kernel: Kernel, later: Continuation, order: int, blocks: Blocks) -> Blocks:
         return self.device.get_all(self._on_device(kernel, later, order, blocks))
@@ -52,7 +52,10 @@ class Objective:
 
     @cached_property
     def _ranges(self) -> Kernel:
-        bounds, fixed = self.formulas.outputs("controls"), np.delete(self.formulas.expression("inequalities"), self.binding)
+        bounds, fixed = (
+            self.formulas.outputs("controls"),
+            np.delete(self.formulas.expression("inequalities"), self.binding),
+        )
         crossed = [low - high > _CROSSED * (abs(low) + abs(high)) for low, high in zip(*bounds.values(), strict=True)]
         closed = sum([*crossed, *(fixed < -_CROSSED)], 0.0)
         broken = sum((where(value == value, 0.0, 1.0) for value in (*bounds["lower"], *bounds["upper"], *fixed)), 0.0)
@@ -64,7 +67,9 @@ class Objective:
 
     def _newton_graph(self, secant: bool) -> Graph:
         lower, upper = self.formulas.outputs("controls").values()
-        problem = Problem(lambda u: self._problem(u, 1 if secant else 2), lower, upper, self.equalities, len(self.binding))
+        problem = Problem(
+            lambda u: self._problem(u, 1 if secant else 2), lower, upper, self.equalities, len(self.binding)
+        )
         return Graph.of(**newton_pass(problem, secant))
 
     def _single_pass(self, secant: bool) -> tuple[Kernel, Kernel]:

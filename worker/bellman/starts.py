@@ -31,7 +31,9 @@ def scattered(ranges: Blocks, number: int) -> Floats:
 
 def around(ranges: Blocks, u: Floats) -> list[Floats]:
     """Starts on both sides of a maximum, at two distances."""
-    sizes = np.minimum(np.maximum(np.abs(u), 0.1 * (ranges["upper"] - ranges["lower"]).clip(0, 1)), ranges["upper"] - ranges["lower"])
+    sizes = np.minimum(
+        np.maximum(np.abs(u), 0.1 * (ranges["upper"] - ranges["lower"]).clip(0, 1)), ranges["upper"] - ranges["lower"]
+    )
     return [np.clip(u + share * sizes, ranges["lower"], ranges["upper"]) for share in (-0.15, -0.05, 0.05, 0.15)]
 
 

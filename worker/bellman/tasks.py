@@ -27,7 +27,7 @@ def _setting(record: Record, inputs: Sequence[Record]) -> tuple[Work, Period, Ba
     coefficients = np.concatenate([part.arrays["coefficients"] for part in parts])
     problem, basis = decoded(BellmanProblem, model), bases.stored(today.arrays)
     period = Period(problem, work.t, work.states, bases.stored(later.arrays), work.known, coefficients, work.quadrature)
-    points = basis.points[slice(*work.span or [None])] if work.points is None else work.points
+    points = basis.points[slice(*work.span or [len(basis)])] if work.points is None else work.points
     return work, period, basis, period.in_each_state(np.ascontiguousarray(points.T))
 
 

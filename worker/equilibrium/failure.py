@@ -21,7 +21,9 @@ def _values(layout: Layout, values: Iterable[float]) -> str:
 
 def _where(conditions: Conditions, node: int, count: int) -> str:
     problem, period = conditions.problem, "" if conditions.problem.horizon is None else f", t={conditions.t}"
-    state = _values(problem.spaces[0].layout, [*conditions.x[:, node], *problem.spaces[0].values(conditions.states[node])])
+    state = _values(
+        problem.spaces[0].layout, [*conditions.x[:, node], *problem.spaces[0].values(conditions.states[node])]
+    )
     return f"at {state}{period}" + (f" (and at {count - 1} more node{'s' * (count > 2)})" if count > 1 else "")
 
 
@@ -64,8 +66,8 @@ def of_equations(conditions: Conditions, node: Integers, u: Floats, count: int, 
     room = np.minimum(point - lower, upper - point) / scale
     if room.min() <= 1e-6:
         fix = (
-            f"`{problem.controls.columns[room.argmin()]}` is at a bound. If that may bind, its residual must be above 0 "
-            "at a lower bound and below 0 at an upper one: try the opposite sign."
+            f"`{problem.controls.columns[room.argmin()]}` is at a bound. If that may bind, its residual must be above "
+            "0 at a lower bound and below 0 at an upper one: try the opposite sign."
         )
     elif np.linalg.matrix_rank(jacobian * scale / (units[:, None] + 1e-300), 1e-10) < len(point):
         fix = "The Jacobian is singular there: an equation may repeat the others, or not depend on the controls."
@@ -103,7 +105,9 @@ def _not_finite(conditions: Conditions, node: int, u: Floats, count: int, last: 
             outside = ", outside the box" * bool(np.any(problem.spaces[0].beyond(one["x_next"][:, None])))
             state = _values(problem.spaces[0].layout, [*one["x_next"], *one["z_next"]])
             return blamed(
-                "expectations", one, f"\nNext period has {state}{outside}, and {_values(problem.policy, one['u_next'])}."
+                "expectations",
+                one,
+                f"\nNext period has {state}{outside}, and {_values(problem.policy, one['u_next'])}.",
             )
         expected += chance * terms @ weights
     return blamed(last, blocks | {"E": expected})

@@ -59,8 +59,13 @@ class FusedConditions(Conditions):
         distinct, group = np.unique(states, return_inverse=True)
         following, chances = problem.successors(t, distinct)
         outer = {name: table[np.searchsorted(later.known, following)] for name, table in tables.rows.items()}
-        outer |= {"chance": chances[:, :, None], "z_next": space.values(following.ravel()).T.reshape(*following.shape, -1)}
-        self._outer = device.put_all(outer if problem.discrete_count > 1 else {name: own[0] for name, own in outer.items()})
+        outer |= {
+            "chance": chances[:, :, None],
+            "z_next": space.values(following.ravel()).T.reshape(*following.shape, -1),
+        }
+        self._outer = device.put_all(
+            outer if problem.discrete_count > 1 else {name: own[0] for name, own in outer.items()}
+        )
         points, weights = problem.rule(later.quadrature)
         self._inner = device.put_all({"e": points, "weight": weights[:, None]})
         self._shared |= device.put_all(tables.shared)

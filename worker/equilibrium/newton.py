@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gridsolve.arrays import Booleans, Floats, Integers
+from gridsolve.arrays import Array, Booleans, Floats, Integers
 
 _MOST_STEPS = 60
 _FAST = 0.1
@@ -123,7 +123,7 @@ def _held(jacobians: Floats, residuals: Floats, held: Booleans, moves: Floats) -
     return np.where(sound, np.where(held, moves, step), np.nan)
 
 
-def solve_linear(matrices: Floats, vectors: Floats) -> Floats:
+def solve_linear(matrices: Array, vectors: Array) -> Floats:
     """For each node, matrix⁻¹ vector. It is not finite where the matrix is singular."""
     try:
         return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]

@@ -58,7 +58,7 @@ class StagedConditions(Conditions):
             return None
         z, chances, policies = zip(*self._successors, strict=True)
         average = copy(self)
-        mean = sum(own * chance for own, chance in zip(z, chances, strict=True)) / sum(chances)
+        mean = sum((own * chance for own, chance in zip(z, chances, strict=True)), 0 * z[0]) / sum(chances)
         average._successors = [_Successor(mean, 1.0, _averaged(policies, chances, self.kernels.leading))]
         return average
 

@@ -28,7 +28,9 @@ _policies: WeakKeyDictionary[Record, Fitted] = WeakKeyDictionary()
 def handle(record: Record, inputs: Sequence[Record]) -> Record:
     work, problem = decode(Work, record), decoded(EquilibriumProblem, inputs[0])
     try:
-        return encode(Result(_solved(problem, work, NextPeriod(work.known, [*map(_policy, inputs[1:])], work.quadrature))))
+        return encode(
+            Result(_solved(problem, work, NextPeriod(work.known, [*map(_policy, inputs[1:])], work.quadrature)))
+        )
     except SolveError as error:
         advice = exits_of(problem, work.t, work.x.T, work.states, work.start.T).advice(problem.spaces[0], "policy")
         if work.tentative:

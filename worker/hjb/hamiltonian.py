@@ -7,7 +7,7 @@ import numpy as np
 from gridsolve.arrays import Floats
 from gridsolve.problems.hjb import HJBProblem
 from gridsolve.symbolic.expression import Expr
-from gridsolve.symbolic.graph import Functions, Graph
+from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.structure import entries
 from gridsolve.symbolic.traced import maximum, minimum, symbols
 from gridsolve.worker.hjb.parts import parts

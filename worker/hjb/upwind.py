@@ -65,7 +65,7 @@ class Upwind:
         u = self._least(blocks, lower, upper, np.maximum(*np.abs(ends))[self.moved])
         unbounded = node[np.isinf(u[self.controls]).any(axis=0)]
 
-        flows = self._flows(self._functions, **blocks | {"u": u, "d2v": slopes.second[:, node]})
+        flows = self._flows(self._functions, None, None, **blocks | {"u": u, "d2v": slopes.second[:, node]})
         drift = flows["drift"]
         gain = flows["gain"][0] + np.sum(drift * np.where(drift > 0, ends[0][self.moved], ends[1][self.moved]), axis=0)
         gain = np.where(np.isfinite(gain), gain, -np.inf)
@@ -139,7 +139,7 @@ class Upwind:
     def _evaluate(self, blocks: Blocks, cases: Integers | slice, p: Floats) -> Blocks:
         chosen = {name: block[:, cases] for name, block in blocks.items()}
         chosen["dv"][self.moved] = p
-        return self._at(self._functions, **chosen)
+        return self._at(self._functions, None, None, **chosen)
 
 
 def _newton_points(

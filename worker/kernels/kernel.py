@@ -70,7 +70,9 @@ class Kernel:
             graph, varies = self.graph, {"state": Varies.BY_PASS, "group": Varies.BY_NODE}
             if Varies.BY_GROUP_AND_OUTER_ROW in key:
                 graph = replace(graph, instructions=(*graph.instructions, Instruction("input", (), ("group", 0))))
-            compiled = self._compiled[tuple(key)] = self._compile(graph, varies | dict(zip(self._reads, key, strict=True)))
+            compiled = self._compiled[tuple(key)] = self._compile(
+                graph, varies | dict(zip(self._reads, key, strict=True))
+            )
         return compiled(counts, given, functions or {})
 
     def _compile(self, graph: Graph, varies: Mapping[str, Varies]) -> Compiled:
@@ -110,7 +112,7 @@ def _count(blocks: Mapping[str, Floats], axis: int) -> int:
     return counts.pop() if counts else 1
 
 
-def _callback(function: Callable[[Floats], Floats], raised: list[BaseException]) -> "ctypes._CFuncPtr":
+def _callback(function: Callable[[Floats], Floats], raised: list[BaseException]) -> "ctypes._CFunctionType":
     """An exception cannot cross compiled code, so it is kept in `raised`, and the kernel runs out on NaNs."""
     if hasattr(function, "ctypes"):  # machine code already
         return function.ctypes

@@ -114,7 +114,7 @@ class Sparse(Basis):
         return Tables({}, {"addresses": rows}, (self._header, by_vertex))
 
     def cost(self, columns: int) -> float:
-        """It grows as the subspaces do: at most those of the regular grid of its finest level, and fewer if it adapts."""
+        """It grows as the subspaces do: those of the regular grid of its finest level, or fewer if it adapts."""
         rise = int(self.grid.levels[-1] - self.grid.levels[0])
         return 300 + min(math.comb(rise + self.dimensions, self.dimensions), len(self) ** 0.8) * (20 + columns / 2)
 

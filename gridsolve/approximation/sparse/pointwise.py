@@ -3,6 +3,7 @@
 A search takes a hundred passes over a few nodes, and going back to Python for each would cost far more than the sums.
 """
 
+import ctypes
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -23,7 +24,9 @@ class Header:
     """The `address` of a grid's tables, which is valid for as long as this object lives."""
 
     def __init__(self, box: Floats, tree: Tree) -> None:
-        self._arrays = [np.ascontiguousarray(table) for table in (box, tree.subspaces, tree.children, tree.factor_slots)]
+        self._arrays = [
+            np.ascontiguousarray(table) for table in (box, tree.subspaces, tree.children, tree.factor_slots)
+        ]
         sizes = tree.kind, tree.depths, tree.height, len(tree.subspaces)
         self._header = np.array([*sizes, *(array.ctypes.data for array in self._arrays)], np.int64)
         self.address = self._header.ctypes.data
@@ -49,7 +52,9 @@ def _as_pointer(typing: Any, address: Any) -> Any:
 _pointer: Any = intrinsic(_as_pointer)
 
 
-def _value_and_gradient(given: types.CPointer, arguments: int, taken: types.CPointer, results: int, lanes: int) -> None:
+def _value_and_gradient(
+    given: "ctypes._Pointer", arguments: int, taken: "ctypes._Pointer", results: int, lanes: int
+) -> None:
     """The walk in the docstring of `Tree`."""
     x, out, dimensions = carray(given, (arguments, lanes)), carray(taken, (results, lanes)), arguments - 2
     outputs, slots, height = results // (1 + dimensions), 0, 0

@@ -1,13 +1,12 @@
 import emulator
 import numpy as np
 import pytest
-from numpy.polynomial import chebyshev
 
-from gridsolve.approximation.chebyshev import ChebyshevGrid, ChebyshevInterpolant
 from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
+from gridsolve.approximation.sparse import cuda as module
+from gridsolve.approximation.sparse.as_basis import Sparse
 from gridsolve.approximation.sparse.functions import NAMES
 from gridsolve.errors import InputError
-from gridsolve.worker.kernels.cuda import interpolant as module
 
 BOX = np.array([(-1.0, 3.0), (0.0, 0.5), (2.0, 4.0)])
 
@@ -16,11 +15,15 @@ def points_in_and_beyond(rng, count):
     return BOX[:, 0] + rng.uniform(-0.2, 1.2, (count, 3)) * (BOX[:, 1] - BOX[:, 0])
 
 
+def in_batches(function):
+    return Sparse(function.grid).interpolant(function.surpluses)
+
+
 def evaluated(device, function, x, outputs, with_gradients, dimensions):
     """Through arrays that are laid out as the solvers' are."""
     values = device.put(np.zeros((outputs, len(x)))).T
     gradients = device.put(np.zeros((with_gradients, len(dimensions), len(x)))).transpose(2, 0, 1)
-    device.interpolant(function).evaluate(device.put(x), values, gradients, dimensions=dimensions)
+    device.interpolant(in_batches(function)).evaluate(device.put(x), values, gradients, dimensions=dimensions)
     return device.get(values), device.get(gradients)
 
 
@@ -56,27 +59,6 @@ def test_a_grid_taller_than_the_usual_stack(gpu):
     np.testing.assert_allclose(evaluated(gpu, function, x, 1, 1, [0])[0], function(x), rtol=1e-9)
 
 
-@pytest.mark.parametrize(("degree", "stretch"), [(0, False), (1, False), (5, False), (5, True)])
-def test_chebyshev_polynomials_agree_with_numpy(gpu, degree, stretch):
-    rng, basis = np.random.default_rng(2), ChebyshevGrid(BOX, degree, stretch)
-    coefficients, x = rng.normal(size=(basis.terms, 5)), points_in_and_beyond(rng, 200)
-    function = ChebyshevInterpolant(basis, coefficients)
-    values, gradients = evaluated(gpu, function, x, 5, 5, [0, 1, 2])
-    np.testing.assert_allclose(values, function(x), rtol=1e-12, atol=1e-12)
-
-    inside = np.all((BOX[:, 0] < x) & (x < BOX[:, 1]), axis=1)
-    tensor = np.zeros((degree + 1,) * 3 + (5,))
-    tensor[tuple(basis.exponents.T)] = coefficients
-    centre, scale = basis.frame[:2]
-    for axis in range(3):
-        slope = chebyshev.chebder(tensor, scl=scale[axis], axis=axis)
-        expected = chebyshev.chebval3d(*((x[inside] - centre) * scale).T, slope).T
-        np.testing.assert_allclose(gradients[inside, :, axis], expected, rtol=1e-11, atol=1e-11)
-        step = 1e-6 * np.eye(3)[axis]
-        rise = function(x + step) - function(x - step)
-        np.testing.assert_allclose(gradients[:, :, axis], rise / 2e-6, rtol=1e-6, atol=1e-6)
-
-
 def test_points_that_are_not_finite_or_absent_and_results_that_do_not_fit(gpu):
     grid = SparseGrid(BOX, 4)
     function = grid.fit(grid.points)
@@ -93,7 +75,7 @@ def test_points_that_are_not_finite_or_absent_and_results_that_do_not_fit(gpu):
 @pytest.mark.emulator
 def test_the_tables_are_sent_once(emulated):
     grid = SparseGrid(BOX, 3)
-    function, x, values = grid.fit(grid.points), emulated.put(grid.points), emulated.put(0 * grid.points)
+    function, x, values = in_batches(grid.fit(grid.points)), emulated.put(grid.points), emulated.put(0 * grid.points)
     emulated.interpolant(function).evaluate(x, values)
     before = emulator.traffic.copy()
     emulated.interpolant(function).evaluate(x, values)

@@ -27,6 +27,8 @@ CASES = {
     "irbc": ("irbc", CONVERGED),
     "irreversible-irbc": ("irbc", {"irreversible": True, "level": 3, **CONVERGED}),
     "chebyshev-irbc": ("irbc", {"approximation": "chebyshev", "degree": 2, **CONVERGED}),
+    "spline-growth": ("growth", {"sectors": 2, "approximation": "spline", "level": 3, "horizon": 2}),
+    "spline-irbc": ("irbc", {"countries": 1, "approximation": "spline", "level": 2, **CONVERGED}),
     "olg": ("olg", {"generations": 4, **CONVERGED}),
 }
 
@@ -146,12 +148,10 @@ def test_no_array_moves_while_an_equilibrium_is_solved(emulated, monkeypatch, ca
 @pytest.mark.emulator
 @pytest.mark.parametrize("case", ["growth", "sparse-growth"])
 def test_a_bellman_batch_moves_no_more_arrays_for_taking_more_passes(emulated, monkeypatch, case):
-    real, (objective, tomorrow, blocks, first, push, secant) = first_call(
-        monkeypatch, Objective, "newton", *CASES[case]
-    )
-    answer = real(objective, tomorrow, blocks, first, push, secant)["x"]
-    cold, much = traffic_of(real, objective, tomorrow, blocks, first, push, secant)
-    warm, little = traffic_of(real, objective, tomorrow, blocks, answer, 1e-6, secant)
+    real, (objective, later, blocks, first, push, secant) = first_call(monkeypatch, Objective, "newton", *CASES[case])
+    answer = real(objective, later, blocks, first, push, secant)["x"]
+    cold, much = traffic_of(real, objective, later, blocks, first, push, secant)
+    warm, little = traffic_of(real, objective, later, blocks, answer, 1e-6, secant)
     assert cold["passes"].sum() > warm["passes"].sum()
     assert (much["up"], much["down"]) == (little["up"], little["down"])
     if case == "growth":

@@ -100,7 +100,11 @@ class Source:
                 lines[Stage.SUMMED].append(f"v{k} += {operands[0]};")
             elif op in ("lookup", "search"):
                 table, rest = f"block{self.blocks.index(self.graph.instructions[args[0]].data[0])}", operands[1:]
-                found = f"{table}[(long long){rest[0]} + {data}]" if op == "lookup" else f"search({table}, {', '.join(rest)})"
+                found = (
+                    f"{table}[(long long){rest[0]} + {data}]"
+                    if op == "lookup"
+                    else f"search({table}, {', '.join(rest)})"
+                )
                 lines[stage].append(f"const double v{k} = {found};")
             elif op not in ("constant", "input"):
                 lines[stage].append(f"const double v{k} = {_FORMS.get(op, op + '({})').format(*operands)};")
