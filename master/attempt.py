@@ -124,6 +124,9 @@ class Attempt:
     gain: float = 1.0
     """How many times the fixed point magnifies an error that is made anew in each step."""
 
+    work: float = 0.0
+    """The cost of its steps. See `Operator.work`."""
+
     indicator: float = 0.0
     """The largest local error that refinement has left."""
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from gridsolve.formats.record import Record
 from gridsolve.formats.typed import decode
 from gridsolve.master import format_1
+from gridsolve.master.accuracy.review import Review
 from gridsolve.master.attempt import Attempt
 from gridsolve.problems.problem import Problem
 
@@ -12,6 +13,8 @@ from gridsolve.problems.problem import Problem
 @dataclass
 class Checkpoint:
     attempt: Attempt
+    review: Review | None = None
+    """None in a run of format 1, which has no error control."""
 
     @staticmethod
     def of(problem: Problem, state: Record) -> "Checkpoint":

@@ -7,7 +7,8 @@ from pkgutil import resolve_name
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
 from gridsolve.formats.typed import encode
-from gridsolve.master.attempt import Discretisation, declared_boxes
+from gridsolve.master.accuracy.control import Control
+from gridsolve.master.accuracy.review import Review
 from gridsolve.master.checkpoint import Checkpoint
 from gridsolve.master.drivers.backward import Backward
 from gridsolve.master.drivers.driver import Driver, Earlier
@@ -35,16 +36,32 @@ class Solver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._driver = problem, driver_for(problem)
+        self._control = Control(self._driver)
         self._read = lru_cache(1)(lambda state: Checkpoint.of(problem, state))
 
     def start(self, earlier: tuple[Record, Record] | None) -> Record:
-        problem, settings, begun = self.problem, self.problem.settings, None
+        begun = None
         if earlier is not None:
             theirs = problem_of(earlier[0], {})
             function = Checkpoint.of(theirs, earlier[1]).attempt.functions[0]
             begun = Earlier(self._driver.operator.carried_over(theirs, function), function.grids.largest)
-        own = Discretisation(settings.grid, declared_boxes(problem.spaces), settings.tolerance, starts=settings.starts)
-        return encode(Checkpoint(self._driver.begin(own, begun)))
+        if self.problem.settings.given is None:  # a case of a sweep of format 1
+            return encode(Checkpoint(self._driver.begin(self._control.plans.first(Review()), begun)))
+        return encode(self._control.begin(begun))
+
+    def with_budget(self, state: Record, budget: float) -> Record:
+        checkpoint = Checkpoint.of(self.problem, state)
+        self._control.with_budget(checkpoint, budget)
+        return encode(checkpoint)
+
+    def to_be_judged(self, state: Record) -> Record:
+        """A solved state that has no estimate of its error, as one whose remaining steps make that."""
+        checkpoint = Checkpoint(Checkpoint.of(self.problem, state).attempt, review := Review())
+        checkpoint.attempt.work = self._driver.operator.work(
+            checkpoint.attempt.node_problems, checkpoint.attempt.functions[0].grids, checkpoint.attempt.discretisation
+        )
+        self._control.settle(checkpoint, review)
+        return encode(checkpoint)
 
     def upgraded(self, state: Record) -> Record:
         """A state of any format, in today's."""
@@ -54,16 +71,16 @@ class Solver:
         return self._driver.trial(self._read(state).attempt)
 
     def plan(self, state: Record) -> Sequence[Task]:
-        return self._driver.plan(self._read(state).attempt)
+        return self._control.plan(self._read(state))
 
     def absorb(self, state: Record, results: Iterable[Record]) -> Record:
         checkpoint = self._read(state)
         self._read.cache_clear()
-        self._driver.absorb(checkpoint.attempt, results)
+        self._control.absorb(checkpoint, results)
         return encode(checkpoint)
 
     def progress(self, state: Record) -> Progress:
-        return self._driver.progress(self._read(state).attempt)
+        return self._control.progress(self._read(state))
 
 
 def method_for(model: Record) -> Solver:

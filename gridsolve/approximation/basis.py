@@ -93,6 +93,9 @@ class Basis(ABC):
     has_slopes: ClassVar[bool] = False
     """Whether `fit` uses the function's slopes at the nodes."""
 
+    adapts: ClassVar[bool] = False
+    """Whether it can be refined where its error is large."""
+
     is_local: ClassVar[bool] = True
     """Whether each term covers a small part of the box, so that a wider box costs only its own nodes."""
 
@@ -191,6 +194,10 @@ class Basis(ABC):
     def truncated(self, coefficients: Floats, steps: int) -> Floats:
         """The coefficients of the same function as a basis that is `steps` coarser would hold it."""
         raise NotImplementedError
+
+    def within(self, box: Floats) -> Self:
+        """A basis that is as fine, on a narrower box."""
+        return self.from_arrays({**self.to_arrays(), "box": box})
 
     # Kernels, for a basis of Bellman and equilibrium models.
 

@@ -13,6 +13,9 @@ from gridsolve.arrays import Arrays, Floats, Integers, part, prefixed
 Source = Callable[[Floats, int], Floats]
 """A function's columns at points of one discrete state, with a row for each point."""
 
+_STEP = 1e-3
+"""Of a central difference, as a share of the distance between nodes."""
+
 _SHARED_NUMBERS = 2**14
 """Up to this many values, evaluating all discrete states at every point beats a call for each state."""
 
@@ -44,6 +47,25 @@ class Grids:
 
     def sampled(self, source: Source) -> Floats:
         return np.concatenate([source(basis.points, state) for state, basis in enumerate(self.each)])
+
+    def approximating(self, source: Source) -> "Fitted":
+        """A basis that takes slopes gets the source's own, by central differences."""
+        basis, slopes = self.each[0], None
+        if basis.has_slopes:
+            steps = np.zeros((basis.dimensions, *basis.points.shape))
+            for axis, column in enumerate(basis.points.T):
+                knots = np.unique(column)
+                steps[axis, :, axis] = _STEP * np.gradient(knots)[np.searchsorted(knots, column)]
+            rises = [
+                self.sampled(
+                    lambda x, state, h=h: (
+                        (source(x + h, state) - source(x - h, state)) / (2 * h.sum(axis=1, keepdims=True))
+                    )
+                )
+                for h in steps
+            ]  # type: ignore[misc]
+            slopes = np.stack(rises, axis=2)
+        return self.fit(self.sampled(source), slopes)
 
     def fit(self, values: Floats, slopes: Floats | None = None) -> "Fitted":
         """From a row for each node."""
@@ -145,6 +167,11 @@ class Fitted:
                 self.grids, self.grids.by_state(shared.truncated(self.grids.across(self.coefficients), steps))
             )
         return Fitted(self.grids, np.concatenate([basis.truncated(own, steps) for basis, own in pairs]))
+
+    def within(self, box: Floats) -> "Fitted":
+        """The same function on a narrower box, beyond which it is extrapolated."""
+        narrower = {basis: basis.within(box) for basis in self.grids.distinct}
+        return Grids([narrower[basis] for basis in self.grids.each]).approximating(self)
 
     def tables(self, columns: Sequence[int]) -> Tables:
         """What a kernel reads of these columns, with a row for each discrete state."""

@@ -82,6 +82,10 @@ class Full(Basis):
 
         return evaluate
 
+    def truncated(self, coefficients: Floats, steps: int) -> Floats:
+        coarse = type(self)(self.box, np.maximum((self.sides - 1) // 2**steps + 1, 2).tolist())
+        return coarse.function(self.function(coefficients)(coarse.points))(self.points)
+
     @property
     def finest_cells(self) -> Integers:
         return self.sides - 1

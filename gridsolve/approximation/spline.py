@@ -39,7 +39,7 @@ _BESIDE_A_JUMP = 0.02
 
 
 class Spline(Basis):
-    has_slopes = True
+    has_slopes = adapts = True
 
     def __init__(self, knots: Sequence[Floats], poles: Floats) -> None:
         """`poles` has NaN for a state with none."""
@@ -219,6 +219,14 @@ class Spline(Basis):
         coarse = type(self)(knots, self.poles)
         data = self.unknowns(coefficients).reshape(len(self), 1 + self.dimensions, -1)[self.locate(coarse)]
         return self.fit(coarse.function(coarse.from_unknowns(data.reshape(-1, data.shape[2])))(self.points))
+
+    def within(self, box: Floats) -> Self:
+        inner = box + _NARROWEST * np.ptp(box, axis=1, keepdims=True) * [1, -1]
+        knots = [own[(low < own) & (own < high)] for own, (low, high) in zip(self.knots, inner, strict=True)]
+        return type(self)(
+            [np.unique([*ends, *(own if len(own) else [ends.mean()])]) for own, ends in zip(knots, box, strict=True)],
+            self.poles,
+        )
 
     @property
     def formula(self) -> "_Pieces":

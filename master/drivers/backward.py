@@ -13,6 +13,9 @@ from gridsolve.master.drivers.driver import Driver, Earlier
 from gridsolve.master.method import Progress
 from gridsolve.master.operators.operator import Points, Step
 
+_LARGEST_GAIN = 20.0
+"""Discounting keeps the errors of more periods than this from adding up."""
+
 
 class Backward(Driver):
     def begin(self, discretisation: Discretisation, earlier: Earlier | None = None) -> Attempt:
@@ -22,6 +25,7 @@ class Backward(Driver):
                 "cannot help. Leave it out."
             )
         operator, horizon, attempt = self.operator, self.problem.horizon or 0, Attempt(discretisation)
+        attempt.gain = min(horizon, _LARGEST_GAIN)
         operator.require_room(discretisation)
         regular = operator.regular(discretisation.box(horizon), discretisation.grid)
         grids, iterate = self.adapted(attempt, regular, lambda grids: operator.given(grids, horizon, terminal=True))
@@ -47,10 +51,9 @@ class Backward(Driver):
     def absorb(self, attempt: Attempt, results: Iterable[Record]) -> None:
         operator, period, step = self.operator, attempt.period, self.step(attempt)
         assert period is not None
-        image, grids = operator.gather(step, results), period.grids
+        image, grids = self.gathered(attempt, step, results), period.grids
         if image.failure:
             raise SolveError(operator.failed(step, image.failure, self.progress(attempt).iterations))
-        attempt.node_problems += image.problems
         attempt.changes, attempt.points = [*attempt.changes, *image.changes], max(attempt.points, grids.largest)
         table = image.table
         if period.before is None:

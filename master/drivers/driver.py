@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,10 @@ from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
 from gridsolve.master.attempt import Attempt, Discretisation
 from gridsolve.master.method import Progress, Trial
-from gridsolve.master.operators.operator import Operator, Step
+from gridsolve.master.operators.operator import Image, Operator, Step
+
+_STEP_WORK = 2e6
+"""What a step costs beside its nodes."""
 
 
 class Earlier(NamedTuple):
@@ -47,9 +51,17 @@ class Driver(ABC):
     @abstractmethod
     def progress(self, attempt: Attempt) -> Progress: ...
 
+    def gathered(self, attempt: Attempt, step: Step, results: Iterable[Record]) -> Image:
+        """The step's image, whose work is put to the attempt's account."""
+        image, grids = self.operator.gather(step, results), (step.later or step).grids
+        attempt.node_problems += image.problems
+        attempt.work += _STEP_WORK + self.operator.work(image.problems, grids, step.discretisation)
+        return image
+
     def trial(self, attempt: Attempt) -> Trial:
         own = attempt.discretisation
-        return self.operator.trial(self.step(attempt), self.operator.regular(own.box(0), own.grid))
+        step = replace(self.step(attempt), tentative=False)
+        return self.operator.trial(step, self.operator.regular(own.box(0), own.grid))
 
     def adapted(
         self, attempt: Attempt, grids: Grids, iterate_on: Callable[[Grids], Floats | None], most: float = np.inf

@@ -97,10 +97,9 @@ class FixedPoint(Driver):
         assert it is not None
         if it.before is not None:
             return operator.absorb_evaluation(step, it, results)
-        image = operator.gather(step, results)
+        image = self.gathered(attempt, step, results)
         measure = None if image.failure else operator.measure(step, it, image)
         attempt.changes, attempt.points = [*attempt.changes, *image.changes], it.grids.largest
-        attempt.node_problems += image.problems
         if measure is None:
             # A finer grid may be sound where this one is not.
             if image.table is None or it.rung or it.warm or not self._refined(attempt, it, it.grids.fit(image.table)):

@@ -17,7 +17,7 @@ from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.approximation.fitted import Fitted, Grids, Source
 from gridsolve.approximation.refinement import Refinement, largest_surplus, refine
 from gridsolve.approximation.sizes import flatness_note, local_change, own_sizes, rounding_note
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
@@ -25,7 +25,7 @@ from gridsolve.formats.typed import decode
 from gridsolve.master.attempt import Attempt, Discretisation, Iteration
 from gridsolve.master.method import Trial
 from gridsolve.master.operators.bellman_tasks import BellmanTasks, work_at_a_node
-from gridsolve.master.operators.operator import Image, Measure, Operator, Points, Step
+from gridsolve.master.operators.operator import Image, Measure, Operator, Points, Step, trial_rows
 from gridsolve.master.safeguard import Limits
 from gridsolve.problems.bellman import BellmanProblem
 from gridsolve.problems.problem import Problem
@@ -139,7 +139,7 @@ class BellmanOperator(Operator):
         basis, states = step.grids.each[0], self.problem.discrete_count
         cost = self.work(last.nodes, step.grids, step.discretisation)
         count = min(BellmanTasks(self.problem, step).batches[0].stop, max(8, int(_TRIAL_WORK * last.nodes / cost)))
-        points = Points(np.array([states // 2]), [basis.points[np.linspace(0, len(basis) - 1, count).astype(np.int64)]])
+        points = Points(np.array([states // 2]), [basis.points[trial_rows(basis.points, step, count)]])
         return Trial(self.tasks(replace(step, points=points))[0], cost, 8 * states * self._kept(basis))
 
     def work(self, nodes: int, grids: Grids, discretisation: Discretisation) -> float:
@@ -159,6 +159,36 @@ class BellmanOperator(Operator):
             )
 
         return refine(function, relative_errors if settings.relative else largest_surplus, settings, together=True)
+
+    has_tails = True
+    loosest_reference = 1e-9
+
+    @property
+    def is_smooth(self) -> bool:
+        return len(self.problem.choices) == 1
+
+    @property
+    def has_maxima(self) -> bool:
+        return bool(self.problem.controls.size)
+
+    @property
+    def interpolates(self) -> bool:
+        """With no continuous control, it is the value that is judged."""
+        return not self.problem.controls.size
+
+    def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
+        choices = np.tile(self.problem.choices[0], (len(states), 1)) if solved is None else solved[:, 1:]
+        return np.hstack([function.at(x, states).T, choices])
+
+    @property
+    def judged_names(self) -> list[str]:
+        return self.problem.controls.columns or ["value"]
+
+    def judged(self, table: Floats) -> Floats:
+        return table[:, 1 : 1 + count] if (count := self.problem.controls.size) else table[:, :1]
+
+    def tolerance_for(self, target: float) -> float:
+        return max(1e-4 * target, 1e-12)
 
     def measure(self, step: Step, iteration: Iteration, image: Image) -> Measure:
         assert step.later is not None and image.table is not None

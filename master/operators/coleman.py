@@ -22,7 +22,7 @@ from gridsolve.formats.task import Task
 from gridsolve.formats.typed import decode, encode
 from gridsolve.master.attempt import Attempt, Discretisation, Iteration
 from gridsolve.master.method import GPU_BATCH, Trial
-from gridsolve.master.operators.operator import Image, Measure, Operator, Points, Step, even_parts
+from gridsolve.master.operators.operator import Image, Measure, Operator, Points, Step, even_parts, trial_rows
 from gridsolve.master.safeguard import Limits
 from gridsolve.problems.equilibrium import EquilibriumProblem
 from gridsolve.problems.exits import exits_of
@@ -160,7 +160,7 @@ class ColemanOperator(Operator):
     def trial(self, step: Step, last: Grids) -> Trial:
         first = self.tasks(step)[0]
         work = decode(Work, first.work)
-        rows = np.unique(np.linspace(0, len(work.x) - 1, _TRIAL_NODES).astype(int))
+        rows = trial_rows(work.x, step, _TRIAL_NODES)
         few = encode(replace(work, x=work.x[rows], states=work.states[rows], start=work.start[rows]))
         task = replace(first, work=few, cost=first.cost * len(rows) / len(work.x))
         size = 8 * last.nodes * self.problem.policy.size * (self.problem.horizon or 1)
@@ -189,6 +189,18 @@ class ColemanOperator(Operator):
 
         absolute = by_the_model if "indicator" in problem.graphs else largest_surplus
         return refine(function, relative_errors if settings.relative else absolute, settings, together)
+
+    def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
+        policy, ends = (
+            function.at(x, states),
+            self.problem.graphs["controls"].evaluate(self.problem.functions, **self.problem.at(t, x, states)),
+        )
+        return np.vstack(
+            [np.clip(policy[: len(ends["lower"])], ends["lower"], ends["upper"]), policy[len(ends["lower"]) :]]
+        ).T
+
+    def tolerance_for(self, target: float) -> float:
+        return target / 50
 
     def measure(self, step: Step, iteration: Iteration, image: Image) -> Measure:
         problem, table, own = self.problem, image.table, step.discretisation

@@ -5,7 +5,7 @@ A table has a row for each node of each discrete state, with the state running s
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -114,8 +114,7 @@ class Operator(ABC):
         """The iterate of the model's terminal function, or of its guess."""
 
     def iterate_of(self, grids: Grids, source: Source) -> Floats:
-        values = grids.sampled(source)
-        return values if self.holds_values else grids.fit(values).coefficients
+        return grids.sampled(source) if self.holds_values else grids.approximating(source).coefficients
 
     def fitted(self, grids: Grids, iterate: Floats) -> Fitted:
         return grids.fit(iterate) if self.holds_values else Fitted(grids, iterate)
@@ -148,6 +147,53 @@ class Operator(ABC):
     @abstractmethod
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement: ...
 
+    # For error control.
+
+    applies_anywhere: ClassVar[bool] = True
+    """Whether a step can be taken at points that are not a grid's, and the working domain can differ from the box."""
+
+    has_tails: ClassVar[bool] = False
+    """Whether every positive state gets a tail like a power's."""
+
+    loosest_reference: ClassVar[float] = 0.0
+    """The tolerance that is enough for a reference solution."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether nothing in the model's form makes its policy jump."""
+        return True
+
+    @property
+    def has_maxima(self) -> bool:
+        """Whether a node's solution depends on where its search starts."""
+        return False
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether what a solution reports is interpolated, and not solved at each point."""
+        return True
+
+    @abstractmethod
+    def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
+        """The table that a solution reports at the columns of x. `solved` is that of a step there, if one was taken."""
+
+    @property
+    def judged_names(self) -> list[str]:
+        """The columns whose error counts."""
+        return self.problem.policy.columns
+
+    def judged(self, table: Floats) -> Floats:
+        return table
+
+    @abstractmethod
+    def tolerance_for(self, target: float) -> float: ...
+
+    def automatic(self, grid: GridSettings, threshold: float) -> GridSettings:
+        """These settings, to be refined until local relative errors are below the threshold, if the basis can."""
+        return replace(
+            grid, threshold=threshold if bases.family(grid.approximation).adapts and self.problem.dimensions else None
+        )
+
     # With no horizon.
 
     @abstractmethod
@@ -172,6 +218,14 @@ class Operator(ABC):
     def failed(self, step: Step, cause: str, count: int) -> str:
         """The message for a failure that ends the run, after `count` iterations."""
         return f"Iteration {count + 1}: {cause}"
+
+
+def trial_rows(points: Floats, step: Step, count: int) -> Integers:
+    """Some from all over the box. An automatic grid leaves out its faces, since it can move off a pole there."""
+    (lower, upper), rows = step.discretisation.box(step.t).T, np.arange(len(points))
+    inside = rows[np.all((lower < points) & (points < upper), axis=1)]
+    rows = inside if step.discretisation.grid.relative and len(inside) else rows
+    return rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(np.int64))]
 
 
 def even_parts(count: int, most: float, multiple: int = 1) -> list[slice]:

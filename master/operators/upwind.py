@@ -10,10 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from gridsolve.approximation import bases
-from gridsolve.approximation.basis import Basis
+from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.approximation.fitted import Fitted, Grids, Source
 from gridsolve.approximation.refinement import Refinement, within_limit
 from gridsolve.approximation.sizes import rounding_note
+from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
@@ -131,6 +132,28 @@ class UpwindOperator(Operator):
         self._memory(len(new), new.overlap, "Raise `threshold`, or lower `max_level`")
         attempt.discretisation = replace(attempt.discretisation, grid=replace(settings, threshold=threshold))
         return Refinement(Grids([new] * self.problem.discrete_count), float(indicator.max()))
+
+    applies_anywhere = False
+
+    def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
+        table, ends = (
+            function.at(x, states),
+            self.problem.graphs["controls"].evaluate(self.problem.functions, **self.problem.at(t, x, states)),
+        )
+        return np.vstack([table[0], np.clip(table[1:], ends["lower"], ends["upper"])]).T
+
+    @property
+    def judged_names(self) -> list[str]:
+        return self.problem.policy.columns or ["value"]
+
+    def judged(self, table: Floats) -> Floats:
+        return table[:, 1:] if self.problem.policy.size else table
+
+    def tolerance_for(self, target: float) -> float:
+        return max(1e-4 * target, 1e-10)
+
+    def automatic(self, grid: GridSettings, threshold: float) -> GridSettings:
+        return grid
 
     def measure(self, step: Step, iteration: Iteration, image: Image) -> Measure:
         assert image.table is not None

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from gridsolve.master.active_run import check_cap
 
 from gridsolve.errors import NotConverged
+from gridsolve.master.active_run import check_cap
 from gridsolve.master.drivers.trend import Trend
 from gridsolve.master.method import Progress
 

@@ -17,8 +17,12 @@ from gridsolve.symbolic.expression import Value, call
 from gridsolve.symbolic.graph import Functions
 from gridsolve.symbolic.traced import symbols
 
+_DEEPEST = 24
+
 
 class Sparse(Basis):
+    adapts = True
+
     def __init__(self, grid: SparseGrid) -> None:
         self.grid, self.box = grid, grid.box
 
@@ -78,7 +82,7 @@ class Sparse(Basis):
         return coefficients[:, None]
 
     def refined(self, excess: Floats, settings: GridSettings) -> Self:
-        finer = self.grid.refine(excess[:, 0] >= 1, settings.finest_level)
+        finer = self.grid.refine(excess[:, 0] >= 1, _DEEPEST if settings.relative else settings.finest_level)
         return self if finer is self.grid else type(self)(finer)
 
     def pruned(self, excess: Floats) -> Self:

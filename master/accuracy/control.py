@@ -1,0 +1,263 @@
+"""Error control, once for every kind of model: solve, probe, compare, and choose the next discretisation.
+
+Residuals can be tiny while a policy is far off, so the estimate is the difference between two solutions. An automatic
+solve keeps the finer of its last two. On a grid that the user gave, the finer one is only a reference. Where that
+would cost too much, the estimate comes from one more application of the operator at the sample.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gridsolve.arrays import Floats
+from gridsolve.errors import InputError, SolveError
+from gridsolve.formats.record import Record
+from gridsolve.formats.task import Task
+from gridsolve.master.accuracy import domain
+from gridsolve.master.accuracy.plans import Plans
+from gridsolve.master.accuracy.probes import Findings, Probes, Wanted
+from gridsolve.master.accuracy.review import Review
+from gridsolve.master.accuracy.sample import Sample, largest, relative
+from gridsolve.master.accuracy.verdict import Verdict, missed
+from gridsolve.master.attempt import Attempt, Discretisation
+from gridsolve.master.checkpoint import Checkpoint
+from gridsolve.master.drivers.driver import Driver, Earlier
+from gridsolve.master.method import Progress
+
+_MOST_ROUNDS = 12
+_PATIENCE = 300
+"""The most iterations on one grid, where there is another basis to try."""
+
+_COARSER_ERROR = 1.5
+"""A solution's error, over its difference from one that is about three times as accurate."""
+
+_FINER_ERROR = 0.5, 4.0
+"""The least and the most that the finer solution's error is taken to be, over that difference."""
+
+
+class Control:
+    def __init__(self, driver: Driver) -> None:
+        self.driver, self.operator, self.problem = driver, driver.operator, driver.problem
+        self.plans = Plans(self.operator)
+        self.sample, self.target = Sample(self.problem, self.plans.sample_size), self.problem.options.target
+        self._probes: tuple[Attempt, Wanted, Probes] | None = None
+
+    def begin(self, earlier: Earlier | None) -> Checkpoint:
+        review = Review(self.problem.options.budget)
+        while True:
+            try:
+                return Checkpoint(self.driver.begin(self.plans.first(review), earlier), review)
+            except SolveError as error:
+                if not self._has_another_start(review, str(error)):
+                    raise SolveError(review.failure) from None
+
+    def _has_another_start(self, review: Review, failure: str) -> bool:
+        review.failure = review.failure or failure
+        return self.plans.give_up_start(review)
+
+    def _probes_of(self, attempt: Attempt, wanted: Wanted) -> Probes:
+        if self._probes is None or self._probes[0] is not attempt or self._probes[1] is not wanted:
+            self._probes = attempt, wanted, Probes(self.operator, attempt, self.sample, wanted)
+        return self._probes[2]
+
+    def plan(self, checkpoint: Checkpoint) -> Sequence[Task]:
+        if checkpoint.review and checkpoint.review.wanted:
+            return self._probes_of(checkpoint.attempt, checkpoint.review.wanted).tasks
+        return self.driver.plan(checkpoint.attempt)
+
+    def absorb(self, checkpoint: Checkpoint, results: Iterable[Record]) -> None:
+        if (review := checkpoint.review) is None:
+            return self.driver.absorb(checkpoint.attempt, results)
+        try:
+            if review.wanted:
+                self._probed(checkpoint, review, self._probes_of(checkpoint.attempt, review.wanted).findings(results))
+            else:
+                self.driver.absorb(checkpoint.attempt, results)
+                self._watch(checkpoint.attempt, review)
+        except SolveError as error:
+            self._failed(checkpoint, review, str(error))
+        return self.settle(checkpoint, review)
+
+    def settle(self, checkpoint: Checkpoint, review: Review) -> None:
+        """Goes on until there are tasks to do, or the run is over."""
+        while checkpoint.attempt.solved and not review.done:
+            review.wanted = review.wanted or self._wanted(checkpoint.attempt, review)
+            if (probes := self._probes_of(checkpoint.attempt, review.wanted)).tasks:
+                return
+            self._probed(checkpoint, review, probes.findings([]))
+
+    def _watch(self, attempt: Attempt, review: Review) -> None:
+        """An attempt that there is an alternative to may not go on for ever."""
+        if attempt.solved or not self._is_expendable(review):
+            return
+        count = len(attempt.changes) - attempt.iteration.since if attempt.iteration else 0
+        most = min(self.problem.settings.max_iterations, _PATIENCE if self.plans.has_another_basis(review) else np.inf)
+        if count >= most or (review.answer and attempt.work > 2 * self.plans.allowance(review)):
+            review.exhausted = count < most
+            raise SolveError("It did not converge.")
+
+    def _is_expendable(self, review: Review) -> bool:
+        return review.answer is not None or self.plans.has_another_basis(review)
+
+    def _wanted(self, attempt: Attempt, review: Review) -> Wanted:
+        answer, boxes = review.answer, attempt.discretisation.boxes
+        cut = (
+            None
+            if answer is None or np.array_equal(answer.discretisation.boxes, boxes)
+            else answer.discretisation.boxes
+        )
+        if self.plans.refines:
+            return Wanted(quadrature=True, starts=True, cut=cut)
+        return Wanted(cut=cut) if answer else Wanted(quadrature=True, starts=True)
+
+    def _magnified(self, effect: Floats, attempt: Attempt) -> Floats:
+        """An error that is made in each step adds up, to the extent that it has one sign."""
+        trimmed = np.sort(effect, axis=0)[len(effect) // 50 : len(effect) - len(effect) // 50]
+        return np.abs(effect) + (attempt.gain - 1) * np.abs(trimmed.mean(axis=0))
+
+    def _probed(self, checkpoint: Checkpoint, review: Review, found: Findings) -> None:
+        attempt, wanted, answer = checkpoint.attempt, review.wanted, review.answer
+        assert wanted is not None
+        review.wanted, effects = None, {name: self._magnified(own, attempt) for name, own in found.effects.items()}
+        if "starts" in effects:
+            effects["starts"] = np.abs(found.effects["starts"])
+        if wanted.local:
+            return self._judge_locally(checkpoint, review, found, effects)
+        review.spent += attempt.work
+        is_reference = answer is not None and not self.plans.refines
+        if not is_reference:
+            distance = np.full_like(found.policies, attempt.distance or 0.0)
+            review.added = sum((effects[name] for name in ("quadrature", "starts") if name in effects), distance)
+            effects["iteration"] = distance
+        assert review.added is not None
+        jumps = attempt.discretisation.starts > 1
+        parts = {name: float(largest(own, jumps).max()) for name, own in effects.items() if name != "solved"}
+        parts = (review.verdict.parts if review.verdict and is_reference else {}) | parts
+        errors, fall = review.added, None
+        if answer is not None and review.policies is not None:
+            difference = np.abs(relative(review.policies, found.policies))
+            size, before = float(largest(difference, jumps).max()), review.difference
+            same = answer.discretisation.grid.approximation == attempt.discretisation.grid.approximation
+            fall, review.difference = size / before if before and same else None, size if same else None
+            errors = errors + difference * (_COARSER_ERROR if is_reference else self._share_left(answer, attempt, fall))
+            parts["extrapolation"] = parts.get("extrapolation", 0.0) * (1.0 if is_reference else _FINER_ERROR[0])
+        review.verdict = self._verdict(errors, parts, jumps, found)
+        if is_reference:
+            assert answer is not None
+            return self._finish(checkpoint, review, answer)
+        is_compared = answer is not None or not self.problem.dimensions
+        review.answer, review.policies, review.overshoot = attempt, found.policies, found.exits.overshoot
+        review.rounds += 1
+        if is_compared and (review.verdict.estimate <= self.target or not self.plans.refines):
+            return self._finish(checkpoint, review, attempt)
+        self.plans.judge_basis(review, fall)
+        return self._go_on(checkpoint, review)
+
+    def _share_left(self, before: Attempt, now: Attempt, fall: float | None) -> float:
+        """If the error falls by the factor r from one solution to the next, r / (1 - r) of their difference is left."""
+        ratio = now.indicator / before.indicator if before.indicator > 1e-12 else fall or 0.0
+        return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))
+
+    def _verdict(self, errors: Floats, parts: dict[str, float], jumps: bool, found: Findings) -> Verdict:
+        verdict = Verdict.of(self.sample, self.operator.judged_names, errors, parts, jumps)
+        function = "value function" if self.problem.kind == "bellman" else "policy"
+        return replace(verdict, advice=found.exits.advice(self.problem.space(1), function))
+
+    def _judge_locally(
+        self, checkpoint: Checkpoint, review: Review, found: Findings, effects: dict[str, Floats]
+    ) -> None:
+        attempt, jumps = checkpoint.attempt, checkpoint.attempt.discretisation.starts > 1
+        assert review.added is not None and review.verdict is not None
+        if "1 coarser" in effects:  # The error is taken to fall with the last step as it did with the one before.
+            one, two = (np.abs(found.effects[f"{n} coarser"]) for n in (1, 2))
+            ratio = np.clip(largest(one, jumps) / (largest(two, jumps) + 1e-300), 0.25, 1.0)
+            errors = np.maximum(one * ratio, two * ratio**2)
+        elif "solved" in effects:
+            errors = effects["solved"]
+        else:
+            functions = {t: attempt.functions[t].truncated(1) for t in self.sample.periods}
+            coarser = [self.operator.interpolated(own, t, *self.sample.flat(t), None) for t, own in functions.items()]
+            errors = np.abs(relative(self.operator.judged(np.concatenate(coarser)), found.policies))
+        beyond = effects.get("extrapolation", 0 * errors)
+        parts = review.verdict.parts | {"extrapolation": float(largest(beyond, jumps).max())}
+        review.verdict = self._verdict(review.added + np.maximum(errors, beyond), parts, jumps, found)
+        self._finish(checkpoint, review, attempt)
+
+    def _go_on(self, checkpoint: Checkpoint, review: Review) -> None:
+        """From the answer so far to the next attempt or, if there is none, to the end."""
+        answer = review.answer
+        assert answer is not None
+        while review.rounds < _MOST_ROUNDS and (own := self.plans.following(review, answer)):
+            try:
+                checkpoint.attempt = self._attempt_after(answer, own)
+                return
+            except (InputError, SolveError):
+                if not self.plans.give_up_step(review, own):
+                    break
+        self._end_with(checkpoint, review, answer)
+
+    def _attempt_after(self, answer: Attempt, own: Discretisation) -> Attempt:
+        if self.problem.horizon is not None:
+            attempt = self.driver.begin(own)
+        else:
+            attempt = self.driver.begin(own, Earlier(answer.functions[0], 4 * answer.points, answer.changes))
+        attempt.node_problems = answer.node_problems
+        return attempt
+
+    def _end_with(self, checkpoint: Checkpoint, review: Review, answer: Attempt) -> None:
+        if review.rounds > 1 or not self.problem.dimensions:
+            return self._finish(checkpoint, review, answer)
+        assert review.overshoot is not None
+        boxes = answer.discretisation.boxes
+        cut = np.array([domain.narrowed(box, review.overshoot) for box in boxes]) if review.overshoot.any() else None
+        checkpoint.attempt, review.wanted = answer, Wanted(local=True, cut=cut)
+        return None
+
+    def _failed(self, checkpoint: Checkpoint, review: Review, failure: str) -> None:
+        attempt, wanted, review.wanted = checkpoint.attempt, review.wanted, None
+        review.spent += attempt.work
+        if review.answer is not None and not (wanted and wanted.local):
+            if not review.exhausted and self.plans.give_up_step(review, attempt.discretisation):
+                return self._go_on(checkpoint, review)
+            return self._end_with(checkpoint, review, review.answer)
+        while review.answer is None and self._has_another_start(review, failure):
+            try:
+                checkpoint.attempt = self.driver.begin(self.plans.first(review))
+                return None
+            except SolveError:
+                continue
+        if not attempt.solved:
+            raise SolveError(review.failure if "did not converge" not in review.failure else failure)
+        attempt.notes = [*attempt.notes, failure]
+        review.verdict = Verdict(1.0, "failure", {}, {}, {}, np.empty(0))
+        return self._finish(checkpoint, review, attempt)
+
+    def _finish(self, checkpoint: Checkpoint, review: Review, answer: Attempt) -> None:
+        checkpoint.attempt, review.answer, review.done = answer, None, True
+
+    def with_budget(self, checkpoint: Checkpoint, factor: float) -> None:
+        """Refinement that the budget had ended goes on."""
+        if (review := checkpoint.review) is None or factor <= review.budget:
+            return
+        review.budget = factor
+        if review.done and review.exhausted and self.plans.refines:
+            review.done, review.exhausted, review.answer = False, False, checkpoint.attempt
+            self._go_on(checkpoint, review)
+            self.settle(checkpoint, review)
+
+    def progress(self, checkpoint: Checkpoint) -> Progress:
+        review, own = checkpoint.review, self.driver.progress(checkpoint.attempt)
+        if review is None:
+            return own
+        verdict = review.verdict if review.done else None
+        met = verdict and verdict.estimate <= self.target
+        accuracy = {"target": self.target, "estimate": verdict and verdict.estimate, "met": met}
+        if verdict:
+            miss = [missed(verdict, self.target, self.plans.refines, review.exhausted)] * (not met)
+            return replace(own, accuracy=accuracy, notes=(*own.notes, *miss))
+        if review.answer and not self.plans.refines:
+            own = replace(self.driver.progress(review.answer), summary="estimating the error", iterations_left=None)
+        if self._is_expendable(review) or own.solved:
+            own = replace(own, iterations_on_grid=0, notes=(), remedy="")
+        return replace(own, solved=False, accuracy=accuracy)

@@ -1,0 +1,62 @@
+"""The working domain: the declared box, kept off any pole on its faces, and widened where next states leave it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridsolve.arrays import Floats
+from gridsolve.master.attempt import Discretisation
+
+_INSET = 1e-6
+_WIDE = 8
+"""A positive range whose upper bound is so many times its lower one is widened by factors, and not by distances."""
+
+_TOWARD_ZERO = 4
+_BOLD, _MOST = 0.25, 1.0
+"""The least and the most that a bold step moves a face, as shares of the box."""
+
+
+def poles_of(boxes: Floats, everywhere: bool) -> list[float | None]:
+    """A state that is never negative has a pole at 0: `everywhere`, or only if its range comes near to it."""
+    lower, upper = boxes[:, :, 0].min(axis=0), boxes[:, :, 1].max(axis=0)
+    return [
+        0.0 if low >= 0 and (everywhere or high >= _WIDE * low) else None
+        for low, high in zip(lower, upper, strict=True)
+    ]
+
+
+def inset(own: Discretisation) -> Discretisation:
+    """Just inside the faces, with each lower one for a pole."""
+    boxes = own.boxes + _INSET * np.ptp(own.boxes, axis=2, keepdims=True) * [1, -1]
+    return replace(own, boxes=boxes, grid=replace(own.grid, poles=own.boxes[:, :, 0].min(axis=0).tolist()))
+
+
+def is_widened(boxes: Floats, declared: Floats) -> bool:
+    return bool(np.any(boxes[..., 0] < declared[..., 0]) or np.any(boxes[..., 1] > declared[..., 1]))
+
+
+def widened(own: Discretisation, declared: Floats, overshoot: Floats, bold: bool) -> Discretisation:
+    """Beyond each face that next states pass by this `overshoot`. A positive range stays so, unless they do not.
+
+    A bold step is long enough for the change that it makes to tell how wrong the extrapolation was.
+    """
+    widths = np.ptp(declared, axis=2, keepdims=True)
+    lower, upper = own.boxes[..., 0], own.boxes[..., 1]
+    steps = np.clip(2 * overshoot, _BOLD, _MOST) if bold else np.minimum(1.2 * overshoot, _MOST)
+    new = own.boxes + np.where(overshoot > 0, steps, 0.0) * widths * [-1, 1]
+    reach = declared[..., 0] - overshoot[:, 0] * widths[..., 0]
+    positive = (lower > 0) & (reach > 0) & (overshoot[:, 0] > 0)
+    new[..., 0] = np.where(positive, np.maximum(new[..., 0], np.minimum(lower, reach) / _TOWARD_ZERO), new[..., 0])
+    if bold:
+        by_factor = (lower >= 0) & (upper >= _WIDE * lower) & (overshoot[:, 1] > 0)
+        new[..., 1] = np.where(by_factor, np.maximum(new[..., 1], 2 * upper), new[..., 1])
+    poles = [
+        None if pole is None or pole > low else pole
+        for pole, low in zip(own.grid.poles, new[..., 0].min(axis=0), strict=False)
+    ]
+    return replace(own, boxes=new, grid=replace(own.grid, poles=poles))
+
+
+def narrowed(box: Floats, overshoot: Floats) -> Floats:
+    """So that next states leave half as far again, which about doubles the error of a tangent."""
+    return box + np.minimum(overshoot / 2, 0.1) * np.ptp(box, axis=1, keepdims=True) * [1, -1]

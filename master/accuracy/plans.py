@@ -1,0 +1,180 @@
+"""Which discretisation comes first, and which one after a solution or a failure."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridsolve.approximation import bases
+from gridsolve.approximation.basis import GridSettings
+from gridsolve.master.accuracy import domain
+from gridsolve.master.accuracy.probes import finer_rule
+from gridsolve.master.accuracy.review import Review
+from gridsolve.master.attempt import Attempt, Discretisation, declared_boxes
+from gridsolve.master.operators.operator import Operator
+from gridsolve.modelling.given import GRID_SETTINGS
+
+BUDGET = 2e11
+"""The work that refinement may take in all. A unit is about a nanosecond of one core."""
+
+_CHEAP = 1e9
+"""A reference for a given grid is solved if it takes no more work than this, or than a tenth of the solution did."""
+
+_FIRST_THRESHOLD, _TIGHTENING = 4.0, 8.0
+"""The first threshold over the target, and how much lower each later one is."""
+
+_SLOW = 1 / 3
+"""A basis is given up if its error falls by less than this from one round to the next."""
+
+_USUAL_STEPS, _WARM_STEPS = 60, 0.3
+_GLOBAL_STARTS = 5
+_NEGLIGIBLE = 0.2
+"""A cause is left alone while it explains less than this share of the target."""
+
+_WIDENED_DIMENSIONS = 3
+
+
+class Plans:
+    def __init__(self, operator: Operator) -> None:
+        self.operator, self.problem, self.target = operator, operator.problem, operator.problem.options.target
+        problem, self.given = self.problem, self.problem.settings.given or frozenset()
+        self.declared, chosen = (
+            declared_boxes(problem.spaces),
+            problem.settings.given is None or bool(self.given & GRID_SETTINGS),
+        )
+        self.refines = not chosen or problem.options.accuracy is not None
+        """Whether the run seeks its target, or only judges the grid that it was given."""
+        own, d = problem.settings.grid, problem.dimensions
+        self._bases = [bases.first(own.approximation, problem.kind, d)]
+        if "approximation" not in self.given:
+            self._bases = bases.candidates(problem.kind, d, operator.is_smooth)
+        if chosen:
+            others = [grid for grid in self._bases if grid.approximation != own.approximation]
+            self._bases = [own, *others[-1:] * (self.refines and not bases.family(own.approximation).is_local)]
+
+    @property
+    def sample_size(self) -> int:
+        problem = self.problem
+        return (
+            96
+            if problem.untraced
+            else 256
+            if problem.shocks.count > 500 or problem.dimensions > 8
+            else 2048
+            if self.refines
+            else 512
+        )
+
+    def allowance(self, review: Review) -> float:
+        return BUDGET * review.budget - review.spent if self.refines else np.inf
+
+    def has_another_basis(self, review: Review) -> bool:
+        return review.candidate + 1 < len(self._bases)
+
+    def first(self, review: Review) -> Discretisation:
+        settings, grid = self.problem.settings, self._bases[review.candidate]
+        own = Discretisation(grid, self.declared, settings.tolerance, starts=settings.starts)
+        if not grid.relative:
+            return replace(own, tentative=self.has_another_basis(review))
+        own = self._automatic(own, grid, _FIRST_THRESHOLD * self.target)
+        if own.grid.threshold:
+            steps = 3 * (self.problem.horizon or _USUAL_STEPS)
+            work = self.operator.work(self.problem.discrete_count, self.operator.regular(own.box(0), own.grid), own)
+            own = replace(own, grid=replace(own.grid, max_points=int(self.allowance(review) / (4 * steps * work)) + 1))
+        return replace(domain.inset(own) if review.inset else own, tentative=True)
+
+    def _automatic(self, own: Discretisation, grid: GridSettings, threshold: float) -> Discretisation:
+        """With all that the user left open chosen for the target."""
+        tolerance = own.tolerance if "tolerance" in self.given else self.operator.tolerance_for(self.target)
+        starts = own.starts if "starts" in self.given or self.operator.is_smooth else max(own.starts, _GLOBAL_STARTS)
+        poles = own.grid.poles or domain.poles_of(own.boxes, everywhere=self.operator.has_tails)
+        grid = self.operator.automatic(replace(grid, relative=True, poles=poles), threshold)
+        return replace(own, grid=grid, tolerance=tolerance, starts=starts)
+
+    def give_up_start(self, review: Review) -> bool:
+        """After a failure with no solution yet, whether there is another start: off the faces, or another basis."""
+        grid = self._bases[review.candidate]
+        can_move = grid.relative and self.problem.dimensions and self.operator.applies_anywhere
+        if can_move and not review.inset and bases.family(grid.approximation).is_local:
+            review.inset = True
+            return True
+        review.candidate += (another := self.has_another_basis(review))
+        return another
+
+    def judge_basis(self, review: Review, fall: float | None) -> None:
+        verdict = review.verdict
+        if fall is not None and fall > _SLOW and verdict and verdict.cause == "grid" and self.has_another_basis(review):
+            review.candidate += 1
+
+    def give_up_step(self, review: Review, failed: Discretisation) -> bool:
+        """After a failure beyond the answer, whether there is another step: a less bold one, or another basis."""
+        assert review.answer is not None
+        if not np.array_equal(failed.boxes, review.answer.discretisation.boxes):
+            review.caution += 1
+            return True
+        review.candidate += (another := self.has_another_basis(review))
+        return another
+
+    def following(self, review: Review, answer: Attempt) -> Discretisation | None:
+        """The next step up from the answer, or None if there is none that could help and can be paid for."""
+        own, verdict, operator = replace(answer.discretisation, tentative=True), review.verdict, self.operator
+        assert verdict is not None and review.overshoot is not None
+        matters = {name for name, part in verdict.parts.items() if part > _NEGLIGIBLE * self.target}
+        if self.refines:
+            if "quadrature" in matters:
+                own = replace(own, quadrature=finer_rule(operator, own.quadrature) or own.quadrature)
+            if "starts" in matters and "starts" not in self.given:
+                own = replace(own, starts=min(2 * own.starts + 3, 6 * _GLOBAL_STARTS))
+        local = bases.family(own.grid.approximation).is_local
+        can_widen = review.overshoot.any() and review.caution < 2 and self.problem.dimensions <= _WIDENED_DIMENSIONS
+        if can_widen and ("extrapolation" in matters or not domain.is_widened(own.boxes, self.declared)):
+            own = domain.widened(own, self.declared, review.overshoot, bold=local and not review.caution)
+        stuck = verdict.cause in {"iteration", "quadrature", "starts"} and verdict.parts[verdict.cause] > self.target
+        if not self.problem.dimensions or (stuck and review.rounds > 1):
+            same = (own.quadrature, own.starts) == (answer.discretisation.quadrature, answer.discretisation.starts)
+            if same or not self.refines:
+                return None
+        return self._finer(review, answer, own) if self.refines else self._reference(answer, own)
+
+    def _predicted(self, answer: Attempt, own: Discretisation, points: float) -> float:
+        """The work of an attempt with so many points, from that of the answer."""
+        grids, work = answer.functions[0].grids, self.operator.work
+        count = self.problem.discrete_count
+        finer = grids if own.grid.threshold else self.operator.regular(own.box(0), own.grid)
+        return (
+            answer.work
+            * work(int(points * count), finer, own)
+            / work(answer.points * count, grids, answer.discretisation)
+        )
+
+    def _reference(self, answer: Attempt, own: Discretisation) -> Discretisation | None:
+        family, d = bases.family(own.grid.approximation), self.problem.dimensions
+        tolerance = min(own.tolerance, self.operator.tolerance_for(self.target))
+        own = replace(own, grid=family.finer(own.grid), tolerance=max(tolerance, self.operator.loosest_reference))
+        points = max(family.count(d, own.grid), 2 * answer.points * bool(own.grid.threshold))
+        warm = _WARM_STEPS if self.problem.horizon is None else 1.0
+        limit = max(_CHEAP, answer.work / 10, answer.work * 2 * (not self.operator.applies_anywhere and d <= 1))
+        if points / answer.points * answer.work * warm > limit or self._predicted(answer, own, points) * warm > limit:
+            return None
+        return own
+
+    def _finer(self, review: Review, answer: Attempt, own: Discretisation) -> Discretisation | None:
+        start, grid = self._bases[review.candidate], own.grid
+        if start.approximation != grid.approximation:
+            own = self._automatic(own, start, self.target)
+        elif not grid.relative:
+            own = self._automatic(own, bases.family(grid.approximation).finer(grid), self.target)
+        elif grid.threshold:
+            threshold = max(min(grid.threshold, answer.indicator) / _TIGHTENING, 1e-13)
+            own = replace(own, grid=replace(grid, threshold=threshold))
+        else:
+            own = replace(own, grid=bases.family(grid.approximation).finer(grid))
+        allowed, family = self.allowance(review), bases.family(own.grid.approximation)
+        if own.grid.threshold:
+            most = int(answer.points * allowed / self._predicted(answer, own, answer.points))
+            own, review.exhausted = replace(own, grid=replace(own.grid, max_points=most)), most < 1.5 * answer.points
+        else:
+            points = family.count(self.problem.dimensions, own.grid)
+            review.exhausted = (
+                points / answer.points * answer.work > allowed or self._predicted(answer, own, points) > allowed
+            )
+        return None if review.exhausted else own

@@ -1,0 +1,112 @@
+"""One step of tasks that finds a solution's policies at the sample, and how they move if one thing is changed."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from gridsolve.arrays import Floats
+from gridsolve.errors import SolveError
+from gridsolve.formats.record import Record
+from gridsolve.formats.task import Task
+from gridsolve.master.accuracy.sample import Sample, relative
+from gridsolve.master.attempt import Attempt
+from gridsolve.master.operators.operator import Operator, Step
+from gridsolve.problems.exits import Exits, exits_of
+
+_MOST_POINTS, _LARGEST_RULE = 191, 5000
+
+
+def finer_rule(operator: Operator, quadrature: int) -> int:
+    """The next number of points for an open rule, or 0 if there is no such rule or it would be too large."""
+    problem, now = operator.problem, quadrature or 5
+    options = (points for points in (2 * now + 1, now + 2) if points <= _MOST_POINTS)
+    return next((n for n in options if problem.shocks.is_open and problem.shocks_with(n).count <= _LARGEST_RULE), 0)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """Which changes to try."""
+
+    quadrature: bool = False
+    starts: bool = False
+    local: bool = False
+    """For the grid's own error, where no other solution tells of it."""
+
+    cut: Floats | None = None
+    """Narrower boxes, beyond which next period's function is extrapolated."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    policies: Floats
+    """As the solution reports them."""
+
+    exits: Exits
+    effects: dict[str, Floats]
+    """Of each change, relative and signed."""
+
+
+class Probes:
+    def __init__(self, operator: Operator, attempt: Attempt, sample: Sample, wanted: Wanted) -> None:
+        self._operator, self._attempt, self._sample, self._wanted = operator, attempt, sample, wanted
+
+    def _steps(self, t: int) -> Iterator[tuple[str, Step]]:
+        operator, wanted, own = self._operator, self._wanted, self._attempt.discretisation
+        if not operator.applies_anywhere:
+            return
+        today, later = self._attempt.functions[t], self._attempt.functions[operator.problem.following(t)]
+        step = Step(t, later, today.grids, own, self._sample.points(t), today, tentative=True, is_sample=True)
+        changes = []
+        if wanted.quadrature and (points := finer_rule(operator, own.quadrature)):
+            changes.append(("quadrature", replace(step, discretisation=replace(own, quadrature=points))))
+        if wanted.starts and operator.has_maxima:
+            changes.append(("starts", replace(step, discretisation=replace(own, starts=2 * own.starts + 3))))
+        if wanted.cut is not None:
+            box = wanted.cut[min(t + 1, len(wanted.cut) - 1)]
+            changes.append(("extrapolation", replace(step, later=later.within(box))))
+        if wanted.local and not operator.interpolates:
+            changes += [(f"{n} coarser", replace(step, later=later.truncated(n))) for n in (1, 2)]
+        if changes or wanted.local or operator.problem.kind == "bellman":
+            yield from [("solved", step), *changes]
+
+    @cached_property
+    def _planned(self) -> list[tuple[str, Step, Sequence[Task]]]:
+        steps = (pair for t in self._sample.periods for pair in self._steps(t))
+        return [(name, step, self._operator.tasks(step)) for name, step in steps]
+
+    @property
+    def tasks(self) -> list[Task]:
+        return [task for *_, tasks in self._planned for task in tasks]
+
+    def findings(self, results: Iterable[Record]) -> Findings:
+        """Raises SolveError if the solution itself fails at a point. A change that fails has an effect of 100%."""
+        operator, sample, remaining = self._operator, self._sample, iter(results)
+        tables: dict[str, list[Floats]] = {}
+        for name, step, tasks in self._planned:
+            image = operator.gather(step, list(islice(remaining, len(tasks))))
+            if image.table is None and name == "solved":
+                raise SolveError(image.failure)
+            tables.setdefault(name, []).append(np.nan * tables["solved"][-1] if image.table is None else image.table)
+        own = tables["solved"] if not operator.interpolates else []
+        for number, t in enumerate(sample.periods if operator.interpolates else ()):
+            at_points = tables["solved"][number] if tables else None
+            own.append(operator.interpolated(self._attempt.functions[t], t, *sample.flat(t), at_points))
+        judged = {name: operator.judged(np.concatenate(rows)) for name, rows in tables.items()}
+        policies, solved = operator.judged(np.concatenate(own)), judged.pop("solved", None)
+        effects = {} if solved is None else {name: relative(other, solved) for name, other in judged.items()}
+        if solved is not None and operator.interpolates:
+            effects["solved"] = relative(policies, solved)
+        return Findings(policies, self._exits(own), effects)
+
+    def _exits(self, tables: list[Floats]) -> Exits:
+        problem = self._operator.problem
+        if not self._operator.applies_anywhere or not problem.dimensions:
+            return Exits(*np.zeros((2, problem.dimensions, 2)))
+        each = [
+            exits_of(problem, t, *self._sample.flat(t), table[:, -problem.policy.size :].T)
+            for t, table in zip(self._sample.periods, tables, strict=True)
+        ]
+        return Exits(np.mean([one.shares for one in each], axis=0), np.max([one.overshoot for one in each], axis=0))

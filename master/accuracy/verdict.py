@@ -1,0 +1,79 @@
+"""The estimate of a solution's error, with its largest cause, and what the user can do about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridsolve.arrays import Floats
+from gridsolve.master.accuracy.sample import Sample, largest, worst_rows
+
+CAUSES = {
+    "grid": "the grid",
+    "iteration": "stopping the iteration early",
+    "quadrature": "the default quadrature rule",
+    "extrapolation": "extrapolation beyond the box",
+    "starts": "local maxima",
+    "failure": "points between the nodes at which the model could not be solved",
+}
+_LARGEST = 1e6
+
+
+@dataclass(frozen=True)
+class Verdict:
+    estimate: float
+    cause: str
+    parts: dict[str, float]
+    """What each cause would explain by itself."""
+
+    by_policy: dict[str, float]
+    worst: dict[str, dict[str, float]]
+    """For each policy, the point of that error."""
+
+    errors: Floats
+    """The largest among the policies at each point of the sample."""
+
+    advice: str = ""
+    """About the box."""
+
+    @staticmethod
+    def of(sample: Sample, names: list[str], errors: Floats, parts: dict[str, float], jumps: bool) -> "Verdict":
+        """The grid is the cause of whatever the other `parts` do not explain."""
+        errors = np.minimum(errors, _LARGEST)
+        by_policy, rows = largest(errors, jumps), worst_rows(errors, jumps)
+        estimate, other = float(by_policy.max()), max(parts, key=parts.__getitem__, default="grid")
+        cause = other if parts.get(other, 0.0) > estimate / 3 else "grid"
+        worst = {name: sample.place(row) for name, row in zip(names, rows.tolist(), strict=True)}
+        return Verdict(
+            estimate, cause, parts, dict(zip(names, by_policy.tolist(), strict=True)), worst, errors.max(axis=1)
+        )
+
+
+def rough(error: float) -> str:
+    """As in 3e-4, or 57% for a large one."""
+    return f"{error:,.0%}" if error >= 0.095 else f"{error:.1e}".replace("e-0", "e-").replace(".0e", "e")
+
+
+def missed(verdict: Verdict, target: float, chose_grid: bool, spent: bool) -> str:
+    """The note of a run that has not met its target. `spent` says whether it was the budget that stopped it."""
+    name = max(verdict.by_policy, key=verdict.by_policy.__getitem__, default="")
+    place = ", ".join(f"{column}={value:.4g}" for column, value in list(verdict.worst.get(name, {}).items())[:8])
+    where = f" It is largest in `{name}` at {place}." if place else ""
+    remedies = {
+        "iteration": "Lower `tolerance`, or leave it out.",
+        "starts": "Raise `starts`, or leave it out.",
+        "quadrature": "Give gs.Normal more `points`.",
+        "extrapolation": verdict.advice,
+    }
+    if not chose_grid:
+        remedy = f"To have gridsolve refine it, solve with accuracy={target:g} (--accuracy {target:g})."
+        remedy = (
+            remedies["iteration"] if verdict.cause == "iteration" else f"{remedies.get(verdict.cause, '')} {remedy}"
+        )
+    elif spent:
+        remedy = "Refinement has used its budget: solve or resume with budget=10 (--budget 10) for ten times the work."
+    else:
+        remedy = remedies.get(verdict.cause) or "No finer approximation could be solved."
+    return (
+        f"The estimated error is {rough(verdict.estimate)}, above the target of {rough(target)}, mostly from "
+        f"{CAUSES[verdict.cause]}.{where} {remedy.strip()}"
+    )
