@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -56,15 +56,7 @@ class Grids:
             for axis, column in enumerate(basis.points.T):
                 knots = np.unique(column)
                 steps[axis, :, axis] = _STEP * np.gradient(knots)[np.searchsorted(knots, column)]
-            rises = [
-                self.sampled(
-                    lambda x, state, h=h: (
-                        (source(x + h, state) - source(x - h, state)) / (2 * h.sum(axis=1, keepdims=True))
-                    )
-                )
-                for h in steps
-            ]  # type: ignore[misc]
-            slopes = np.stack(rises, axis=2)
+            slopes = np.stack([self.sampled(partial(_central_difference, source, h)) for h in steps], axis=2)
         return self.fit(self.sampled(source), slopes)
 
     def fit(self, values: Floats, slopes: Floats | None = None) -> "Fitted":
@@ -191,6 +183,10 @@ class Fitted:
     def interpolants(self) -> list[Interpolant]:
         """For each discrete state. See `Basis.interpolant`."""
         return [basis.interpolant(own) for basis, own in zip(self.grids.each, self.each, strict=True)]
+
+
+def _central_difference(source: Source, steps: Floats, x: Floats, state: int) -> Floats:
+    return (source(x + steps, state) - source(x - steps, state)) / (2 * steps.sum(axis=1, keepdims=True))
 
 
 def joined(functions: Sequence[Fitted]) -> Fitted:

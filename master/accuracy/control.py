@@ -251,8 +251,8 @@ class Control:
         if review is None:
             return own
         verdict = review.verdict if review.done else None
-        met = verdict and verdict.estimate <= self.target
-        accuracy = {"target": self.target, "estimate": verdict and verdict.estimate, "met": met}
+        met = None if verdict is None else verdict.estimate <= self.target
+        accuracy = {"target": self.target, "estimate": verdict.estimate if verdict else None, "met": met}
         if verdict:
             miss = [missed(verdict, self.target, self.plans.refines, review.exhausted)] * (not met)
             return replace(own, accuracy=accuracy, notes=(*own.notes, *miss))
