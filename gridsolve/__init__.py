@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gridsolve import models as models
     from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant
     from gridsolve.arrays import Number
-    from gridsolve.errors import GridsolveError, InputError, SolveError
+    from gridsolve.errors import AccuracyWarning, GridsolveError, InputError, SolveError
     from gridsolve.master.run_directory import status
     from gridsolve.modelling.bellman import Bellman
     from gridsolve.modelling.equilibrium import Equilibrium
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "approximation.sparse": "SparseGrid SparseInterpolant",
     "arrays": "Number",
-    "errors": "GridsolveError InputError SolveError",
+    "errors": "AccuracyWarning GridsolveError InputError SolveError",
     "master.run_directory": "status",
     "modelling.bellman": "Bellman",
     "modelling.equilibrium": "Equilibrium",
@@ -53,7 +53,8 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
-    "HJB", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor", "InputError", "Markov",
+    "HJB", "AccuracyWarning", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor",
+    "InputError", "Markov",
     "Mock", "Normal", "Number", "Pilots", "Solution", "SolveError", "SparseGrid", "SparseInterpolant",
     "Variables", "interp", "load", "maximum", "minimum", "resume", "solve", "status", "sweep", "where",
     "write_dag",

@@ -1,8 +1,9 @@
 """The errors that users see. Each message names the cause and the fix."""
 
 import difflib
+import math
 from collections.abc import Iterable
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class GridsolveError(Exception):
@@ -21,6 +22,10 @@ class NotConverged(SolveError):
     """A run has used up its iterations."""
 
 
+class AccuracyWarning(UserWarning):
+    """A solution's estimated error is above the default target, and no `accuracy` was asked for."""
+
+
 class WorkerError(GridsolveError):
     """This machine cannot do a task, though another might."""
 
@@ -30,6 +35,13 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"`{name}` must be a whole number of {least} or more, not {value!r}.")
     return int(value)
+
+
+def positive_number(name: str, value: object, example: str, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
+        span = "above 0" if below == math.inf else f"between 0 and {below:g}"
+        raise InputError(f"`{name}` must be a number {span}, such as {example}, not {value!r:.60}.")
+    return float(value)
 
 
 def closest(name: str, known: Iterable[str], cutoff: float = 0.8) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from gridsolve.errors import InputError, whole_number
+from gridsolve.errors import InputError, positive_number, whole_number
 from gridsolve.formats.record import Record
 from gridsolve.master.display import Display
 from gridsolve.master.run_directory import RunDirectory, require_folder
@@ -27,6 +27,8 @@ def solve(
     out: Folder | None = None,
     *,
     settings: Mapping[str, Any] | None = None,
+    accuracy: float | None = None,
+    budget: float | None = None,
     backend: BackendLike = None,
     workers: int | None = None,
     solver: str | None = None,
@@ -37,13 +39,15 @@ def solve(
     """Solve `model`: an object, a class, a built-in name, "file.py", "file.py:Class" or "run.toml".
 
     The run is kept in the new or empty folder `out`. Without one, it is kept only if it does not finish.
+    `accuracy` is the relative error of the policies to refine toward, and a miss raises SolveError. Without it the
+    target is 1e-3, and a miss gives an AccuracyWarning. `budget` multiplies the work that refinement may take.
     `settings` override the model's. `backend` is a name (by default "local"), a back end or any Executor.
     `solver` is "newton" or "ipopt", and `device` is "cpu" or "cuda". `start_from` is an earlier solution, or its
     folder, to take the first guess from. Raises InputError for a mistake, and SolveError if the run fails.
     """
     if out is not None:
         require_folder("out", out)
-    request = read_request(model, settings, solver, device)
+    request = read_request(model, settings, solver, device, accuracy, budget)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display = Display(progress)
     instance = request.model()
@@ -59,18 +63,26 @@ def resume(
     backend: BackendLike = None,
     workers: int | None = None,
     max_iterations: int | None = None,
+    budget: float | None = None,
     progress: bool = True,
 ) -> Any:
-    """Go on with a run that stopped, by default on its last back end. Returns its Solution, or a sweep's table."""
+    """Go on with a run that stopped, by default on its last back end. Returns its Solution, or a sweep's table.
+
+    With a larger `budget`, refinement that had used up its own goes on.
+    """
     directory = RunDirectory.open(run)
     if max_iterations is not None:
         max_iterations = whole_number("max_iterations", max_iterations)
+    if budget is not None:
+        budget = positive_number("budget", budget, "10")
     chosen, standing = placement.choose(backend, workers, directory.backend)
     display = Display(progress)
     if directory.model.meta["kind"] == "sweep":
         check_device(directory.model, chosen)
         directory.remember(backend=standing, max_iterations=max_iterations)
-        return sweeps.finish(directory, chosen, display)
+        return sweeps.finish(directory, chosen, display, budget)
+    if budget is not None:
+        launch.raise_budget(directory, budget)
     if directory.status()["state"] == "solved":
         state = directory.state
     else:
@@ -87,6 +99,8 @@ def sweep(
     vary: Mapping[str, Iterable[Any]] | None = None,
     cases: Any = None,
     settings: Mapping[str, Any] | None = None,
+    accuracy: float | None = None,
+    budget: float | None = None,
     backend: BackendLike = None,
     workers: int | None = None,
     solver: str | None = None,
@@ -100,7 +114,7 @@ def sweep(
     `solve`. Returns a row for each case, failed ones too. Case n, if solved, is the run `out`/cases/n.
     """
     require_folder("out", out)
-    request = read_request(model, settings, solver, device)
+    request = read_request(model, settings, solver, device, accuracy, budget)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display, options = Display(progress), request.options()
     traced = sweeps.trace_all(
@@ -118,6 +132,8 @@ def write_dag(
     out: Folder,
     *,
     settings: Mapping[str, Any] | None = None,
+    accuracy: float | None = None,
+    budget: float | None = None,
     backend: BackendLike = None,
     workers: int | None = None,
     solver: str | None = None,
@@ -132,7 +148,7 @@ def write_dag(
     from gridsolve.submit.htcondor.options import PoolOptions
 
     require_folder("out", out)
-    request = read_request(model, settings, solver, device)
+    request = read_request(model, settings, solver, device, accuracy, budget)
     pool, _ = placement.choose(backend or "htcondor", workers, request.standing)
     if not isinstance(pool, PoolOptions) or pool.name != "htcondor":
         raise InputError("A DAG runs as HTCondor jobs, so its `backend` must be a gs.HTCondor.")

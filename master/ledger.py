@@ -28,6 +28,7 @@ class Ledger:
     summary: str = ""
     notes: tuple[str, ...] = ()
     accuracy: Mapping[str, float | bool | str | None] | None = None
+    shortfall: str = ""
     seconds_left: float | None = None
 
     # The work that counts: each task once.
@@ -63,6 +64,7 @@ class Ledger:
     def follow(self, progress: "Progress") -> None:
         self.iterations, self.points, self.node_problems = progress.iterations, progress.points, progress.node_problems
         self.summary, self.notes, self.accuracy = progress.summary, progress.notes, progress.accuracy
+        self.shortfall = progress.shortfall
 
     def count(self, tasks: int, seconds: float, cpu_seconds: float) -> None:
         """Some more tasks of the present step are done."""
@@ -102,7 +104,7 @@ class Ledger:
             "points": self.points,
             "node_problems": self.node_problems,
             "summary": self.summary,
-            "notes": list(self.notes),
+            "notes": list(filter(None, [*self.notes, self.shortfall])),
             "accuracy": dict(self.accuracy or dict.fromkeys(("target", "estimate", "met"))),
             "backend": self.backend,
             "workers": self.workers,

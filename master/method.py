@@ -41,6 +41,9 @@ class Progress:
     accuracy: Mapping[str, float | bool | str | None] | None = None
     """The `target`, the `estimate` and whether it is `met`, which `status` reports."""
 
+    shortfall: str = ""
+    """Of a solved run that has missed its target: by how much, and what to do. The loop leaves it to its caller."""
+
 
 class Trial(NamedTuple):
     """What a method's optional `trial(state)` gives, to try a model and to size its run before that starts."""

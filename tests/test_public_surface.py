@@ -17,8 +17,8 @@ from gridsolve.running import run_file
 DOCS = Path(__file__).parents[1] / "docs"
 KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
 NAMES = """
-    Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Markov Mock Normal Number Pilots
-    Solution SolveError SparseGrid SparseInterpolant Variables
+    AccuracyWarning Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Markov Mock Normal
+    Number Pilots Solution SolveError SparseGrid SparseInterpolant Variables
     interp load maximum minimum resume solve status sweep where write_dag
 """
 MODELS = {  # The class, its parameters, its states and its policy.
@@ -33,13 +33,13 @@ MODELS = {  # The class, its parameters, its states and its policy.
     "housing": "Housing: rho gamma ra chi0 chi1 w rh theta sigma: b a h z: c d d_h",
     "two-asset-6d": "TwoAsset6D: rho gamma ra chi0 chi1 w theta sigma: b a z: c d",
 }
-SOLVE = "settings backend workers solver device start_from"
+SOLVE = "settings accuracy budget backend workers solver device start_from"
 POOL = "workers * memory disk python container packages gpu_workers schedd collector job_seconds patience submit_lines"
 CALLS = {
     "solve": f"model out * {SOLVE} progress",
     "sweep": f"model out * vary cases {SOLVE} progress",
     "write_dag": f"model out * {SOLVE}",
-    "resume": "run * backend workers max_iterations progress",
+    "resume": "run * backend workers max_iterations budget progress",
     "load": "run model",
     "status": "run",
     "where": "condition if_true if_false",
@@ -87,7 +87,7 @@ MEMBERS = {  # A method's arguments, or None for an attribute.
         "policy": "s dv",
     },
     "Solution": {
-        "settings": None,
+        **dict.fromkeys(("settings", "accuracy", "notes")),
         "value": "* extrapolate **",
         "policy": "* extrapolate **",
         "evaluate": "points",
@@ -122,15 +122,15 @@ MEMBERS = {  # A method's arguments, or None for an attribute.
     **{name: {} for name in ("Box", "Markov", "Discrete", "Normal", "GridsolveError", "InputError", "SolveError")},
 }
 FLAGS = {
-    "solve": "--set --solver --device --start-from --out --backend --workers",
-    "resume": "--set --backend --workers",
-    "sweep": "--set --solver --device --start-from --vary --cases --out --backend --workers",
+    "solve": "--set --accuracy --budget --solver --device --start-from --out --backend --workers",
+    "resume": "--set --budget --backend --workers",
+    "sweep": "--set --accuracy --budget --solver --device --start-from --vary --cases --out --backend --workers",
     "status": "--json",
     "eval": "--model",
     "check": "--model --points --seed --start --json",
     "simulate": "--model --periods --paths --seed --start --out",
     "report": "--model --out",
-    "dag": "--set --solver --device --start-from --out --workers",
+    "dag": "--set --accuracy --budget --solver --device --start-from --out --workers",
     "models": "--set",
     "doctor": "--backend",
 }
@@ -187,7 +187,17 @@ def test_the_parameters_and_variables_of_a_built_in_model(name):
 
 
 def test_the_keys_of_a_run_file():
-    assert set(run_file.KEYS) == {"model", "backend", "workers", "solver", "device", "settings", "pool"}
+    assert sorted(run_file.KEYS) == [
+        "accuracy",
+        "backend",
+        "budget",
+        "device",
+        "model",
+        "pool",
+        "settings",
+        "solver",
+        "workers",
+    ]
 
 
 def test_the_commands_and_their_flags():

@@ -78,6 +78,7 @@ def build() -> Parser:
     resume.add_argument("run", metavar="DIR", help="the folder of a run or a sweep")
     resume.add_argument("file", nargs="?", metavar="run.toml", help="take the back end and [pool] from this file")
     resume.add_argument("--set", action="append", default=[], metavar="max_iterations=N", help="raise the cap")
+    _budget(resume)
     _backend(resume, "the run's last")
 
     sweep = command("runs:sweep", "solve a model for many settings, and print one table")
@@ -138,9 +139,17 @@ def _settings(parser: Parser) -> None:
 def _model(parser: Parser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a built-in name, file.py, file.py:Class or run.toml")
     _settings(parser)
+    parser.add_argument(
+        "--accuracy", type=float, metavar="X", help="the policies' relative error to refine toward; a miss is an error"
+    )
+    _budget(parser)
     parser.add_argument("--solver", metavar="newton|ipopt", help="for the problem at each node (default: newton)")
     parser.add_argument("--device", metavar="cpu|cuda", help="where workers compute (default: cpu)")
     parser.add_argument("--start-from", metavar="DIR", help="a solved run to take the first guess from")
+
+
+def _budget(parser: Parser) -> None:
+    parser.add_argument("--budget", type=float, metavar="X", help="multiplies the work that refinement may take")
 
 
 def _backend(parser: Parser, default: str = "local") -> None:

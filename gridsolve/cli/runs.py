@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
@@ -13,8 +14,8 @@ import pyarrow as pa
 from gridsolve import solving
 from gridsolve.cli.assignments import assignments, variations
 from gridsolve.cli.console import Output, tell
-from gridsolve.errors import InputError
-from gridsolve.formats.text import counted
+from gridsolve.errors import AccuracyWarning, InputError
+from gridsolve.formats.text import accuracy_text, counted
 from gridsolve.master.display import duration
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.running import placement
@@ -22,9 +23,9 @@ from gridsolve.running.run_file import RunFile
 
 
 def solve(options: Namespace, output: Output) -> None:
-    with nullcontext(options.out) if options.out else _new_folder(options.model) as out:
+    with nullcontext(options.out) if options.out else _new_folder(options.model) as out, _misses_told_last():
         solving.solve(options.model, out, backend=options.backend, **_shared(options))
-    _tell_solved(RunDirectory.open(out))
+        _tell_solved(RunDirectory.open(out))
 
 
 def resume(options: Namespace, output: Output) -> int:
@@ -38,18 +39,35 @@ def resume(options: Namespace, output: Output) -> int:
     if options.file:
         last = RunDirectory.open(options.run).backend["name"]
         backend, workers = placement.choose(backend, workers, RunFile(options.file).standing(last))[0], None
-    found = solving.resume(options.run, backend=backend, workers=workers, **settings)
-    if isinstance(found, pa.Table):
-        return _show_sweep(output, found, RunDirectory.open(options.run))
-    _tell_solved(RunDirectory.open(options.run))
+    with _misses_told_last():
+        found = solving.resume(options.run, backend=backend, workers=workers, budget=options.budget, **settings)
+        if isinstance(found, pa.Table):
+            return _show_sweep(output, found, RunDirectory.open(options.run))
+        _tell_solved(RunDirectory.open(options.run))
     return 0
 
 
 def sweep(options: Namespace, output: Output) -> int:
     vary = options.vary and variations(options.vary)
     shared = {"backend": options.backend, **_shared(options)}
-    table = solving.sweep(options.model, options.out, vary=vary, cases=options.cases, **shared)
-    return _show_sweep(output, table, RunDirectory.open(options.out))
+    with _misses_told_last():
+        table = solving.sweep(options.model, options.out, vary=vary, cases=options.cases, **shared)
+        return _show_sweep(output, table, RunDirectory.open(options.out))
+
+
+@contextmanager
+def _misses_told_last() -> Iterator[None]:
+    """Holds back the warning of a missed target until all else is said, whatever Python's filters are."""
+    misses: list[str] = []
+    show = warnings.showwarning
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = lambda message, category, *where: (
+            misses.append(str(message)) if category is AccuracyWarning else show(message, category, *where)
+        )
+        yield
+    for miss in misses:
+        tell(f"Warning: {miss}")
 
 
 def _show_sweep(output: Output, table: pa.Table, run: RunDirectory) -> int:
@@ -64,7 +82,9 @@ def dag(options: Namespace, output: Output) -> None:
 
 
 def _shared(options: Namespace) -> dict[str, Any]:
-    flags = {name: getattr(options, name) for name in ("workers", "solver", "device", "start_from")}
+    flags = {
+        name: getattr(options, name) for name in ("accuracy", "budget", "workers", "solver", "device", "start_from")
+    }
     return {"settings": assignments(options.set), **flags}
 
 
@@ -97,5 +117,7 @@ def _tell_solved(run: RunDirectory) -> None:
     effort = f"{counted(status['iterations'], 'iteration')} on {counted(status['points'], 'point')}"
     tell(
         f"Solved {status['model']} in {duration(status['seconds']['wall'])}: {effort}. The run is in {run.name}.\n"
-        f"Next: `gridsolve check {run.quoted}` for its accuracy, `gridsolve report {run.quoted}` for plots."
+        f"Next: `gridsolve check {run.quoted}` for its errors, `gridsolve report {run.quoted}` for plots."
     )
+    if status["accuracy"]["met"]:
+        tell(f"The estimated error is {accuracy_text(status['accuracy'])}.")

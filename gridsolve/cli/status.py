@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 
 from gridsolve.cli.console import Output
-from gridsolve.formats.text import aligned
+from gridsolve.formats.text import accuracy_text, aligned
 from gridsolve.master.display import duration
 from gridsolve.master.run_directory import RunDirectory
 
@@ -24,6 +24,8 @@ def status(options: Namespace, output: Output) -> None:
         ("jobs", f"{jobs['submitted']:,} submitted, {jobs['failed']:,} failed, {jobs['evictions']:,} evictions"),
         ("time", f"{duration(seconds['wall'])}, with {duration(seconds['cpu'])} of the workers' CPU{left}"),
     ]
+    if found["accuracy"]["estimate"] is not None:
+        rows.insert(0, ("error", f"about {accuracy_text(found['accuracy'])}"))
     if found["state"] == "running":
         going = f"{jobs['running']:,} jobs running, {jobs['waiting']:,} waiting"
         rows.append(("this step", f"{step['done']:,} of {step['tasks']:,} tasks; {going}"))

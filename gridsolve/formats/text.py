@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import unicodedata
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -84,3 +84,16 @@ def aligned(rows: Sequence[Sequence[str]], indent: str = "") -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def rough(error: float) -> str:
+    """As in 3e-4, or 57% for a large one."""
+    if error >= 0.095 or not error:
+        return f"{error:,.0%}" if error else "0"
+    return f"{error:.1e}".replace("e-0", "e-").replace(".0e", "e")
+
+
+def accuracy_text(accuracy: Mapping[str, float]) -> str:
+    """As in "3e-4, within the target of 1e-3"."""
+    side = "within" if accuracy["met"] else "above"
+    return f"{rough(accuracy['estimate'])}, {side} the target of {rough(accuracy['target'])}"

@@ -3,14 +3,17 @@
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gridsolve.errors import InputError
+from gridsolve.arrays import Json
+from gridsolve.errors import AccuracyWarning, InputError, SolveError
 from gridsolve.formats.bundle import as_stored
 from gridsolve.formats.record import Record
 from gridsolve.master import loop
+from gridsolve.master.checkpoint import Checkpoint
 from gridsolve.master.display import Display
 from gridsolve.master.ledger import Ledger
 from gridsolve.master.methods import method_for
@@ -32,7 +35,7 @@ Earlier = tuple[Record, Record] | None
 Out = str | os.PathLike[str] | None
 
 
-def traced(model: Model, options: Mapping[str, str], display: Display) -> Record:
+def traced(model: Model, options: Json, display: Display) -> Record:
     with one_thread():
         record = as_stored(trace(model, options))
     for note in record.meta["notes"]:
@@ -83,8 +86,30 @@ def finish(run: RunDirectory, backend: Backend, display: Display) -> Record:
     return loop.run(run, method, backend, run.max_iterations, display)
 
 
+def raise_budget(run: RunDirectory, budget: float) -> None:
+    """A solved run whose refinement can now go on is no longer solved."""
+    run.refuse_beside_dag()
+    with run.lock(), one_thread():
+        method, before = method_for(run.model), run.state
+        review = Checkpoint.of(method.problem, before).review
+        if review is None or budget <= review.budget:
+            return
+        state, ledger = as_stored(method.with_budget(before, budget)), run.read_ledger()
+        ledger.state = "interrupted"
+        run.write_ledger(ledger)
+        run.checkpoint(state)
+
+
 def solution(run: RunDirectory, state: Record, functions: Functions, keep: bool) -> Solution:
-    found = Solution(Solved(run.model, state, functions), run.read_ledger(), run.path if keep else None)
+    """A missed target is an error if the user set it, and otherwise a warning to the caller of `solve` or `resume`."""
+    ledger = run.read_ledger()
+    if ledger.shortfall and run.model.meta["options"].get("accuracy"):
+        if not run.on_disk:
+            RunDirectory.create_solved(run.path, run.model, state, ledger)
+        raise SolveError(f"{ledger.shortfall}\nThe best solution that was found is in {run.name}, and can be loaded.")
+    found = Solution(Solved(run.model, state, functions), ledger, run.path if keep else None)
     if run.on_disk and not keep:
         shutil.rmtree(run.path, ignore_errors=True)
+    if ledger.shortfall:
+        warnings.warn(ledger.shortfall, AccuracyWarning, stacklevel=3)
     return found

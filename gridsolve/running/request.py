@@ -9,7 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.arrays import Json
+from gridsolve.errors import InputError, did_you_mean, positive_number
 from gridsolve.modelling.model import Model, no_setting
 from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.user_code import blamed
@@ -29,6 +30,8 @@ class Request:
     settings: Mapping[str, Any] = field(default_factory=dict)
     solver: str = "newton"
     device: str = "cpu"
+    accuracy: float | None = None
+    budget: float | None = None
     standing: Mapping[str, Any] = field(default_factory=lambda: placement.LOCAL)
     """The back end that serves unless another is named."""
 
@@ -76,8 +79,8 @@ class Request:
                     f"settings would lose it. {_NO_INIT}"
                 )
 
-    def options(self) -> dict[str, str]:
-        """How nodes are solved. The run keeps this, so that a resume elsewhere gives the same bits."""
+    def options(self) -> Json:
+        """How nodes are solved, and how well. The run keeps this, so that a resume elsewhere gives the same bits."""
         for name, value, known in (
             ("solver", self.solver, ("newton", "ipopt")),
             ("device", self.device, ("cpu", "cuda")),
@@ -91,11 +94,21 @@ class Request:
                 "`apt install coinor-libipopt-dev pkg-config libblas-dev liblapack-dev`), then "
                 "`pip install 'gridsolve[ipopt]'`. The default solver needs neither."
             )
-        return {"solver": self.solver, "rescue": "ipopt" if has_ipopt else "scipy", "device": self.device}
+        options: Json = {"solver": self.solver, "rescue": "ipopt" if has_ipopt else "scipy", "device": self.device}
+        if self.accuracy is not None:
+            options["accuracy"] = positive_number("accuracy", self.accuracy, "1e-4", below=1)
+        if self.budget is not None:
+            options["budget"] = positive_number("budget", self.budget, "10")
+        return options
 
 
 def read_request(
-    model: ModelLike, settings: Mapping[str, Any] | None = None, solver: str | None = None, device: str | None = None
+    model: ModelLike,
+    settings: Mapping[str, Any] | None = None,
+    solver: str | None = None,
+    device: str | None = None,
+    accuracy: float | None = None,
+    budget: float | None = None,
 ) -> Request:
     """The arguments override what a run.toml says."""
     if isinstance(model, str | os.PathLike):
@@ -115,6 +128,8 @@ def read_request(
         settings={**request.settings, **(settings or {})},
         solver=solver or request.solver,
         device=device or request.device,
+        accuracy=request.accuracy if accuracy is None else accuracy,
+        budget=request.budget if budget is None else budget,
     )
 
 
@@ -123,7 +138,8 @@ def _from_toml(path: Path) -> Request:
     if "model" not in file.entries:
         raise InputError(f'{path} names no model. Put a line such as model = "growth" above its tables.')
     request = Request(find_model(file.entries["model"].strip(), path.expanduser().parent))
-    words = {key: file.entries[key].strip().lower() for key in ("solver", "device") if key in file.entries}
+    words: Json = {key: file.entries[key].strip().lower() for key in ("solver", "device") if key in file.entries}
+    words |= {key: file.entries[key] for key in ("accuracy", "budget") if key in file.entries}
     return dataclasses.replace(
         request, settings=file.settings(request.setting_names), standing=file.standing(), **words
     )

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection
+from numbers import Real
 from pathlib import Path
 
 from gridsolve.arrays import Json
@@ -12,6 +13,7 @@ from gridsolve.running import placement
 
 KEYS: dict[str, tuple[type, str]] = {
     **dict.fromkeys(("model", "backend", "solver", "device"), (str, "text in quotes")),
+    **dict.fromkeys(("accuracy", "budget"), (Real, "a number")),
     "workers": (int, "a whole number"),
     **dict.fromkeys(("settings", "pool"), (dict, "a table, under a line with its name in brackets")),
 }

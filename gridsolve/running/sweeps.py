@@ -2,14 +2,16 @@
 
 import json
 import shutil
+import warnings
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from gridsolve.errors import InputError
+from gridsolve.arrays import Json
+from gridsolve.errors import AccuracyWarning, InputError
 from gridsolve.formats.bundle import flatten, unflatten
 from gridsolve.formats.record import Record
 from gridsolve.formats.tables import csv_bytes, write_output
@@ -27,10 +29,10 @@ from gridsolve.running.request import Request
 from gridsolve.submit.backend import Backend
 from gridsolve.worker.handlers import name_of
 
+_NOT_FIGURES = ("message", "cap", "budget")
 
-def trace_all(
-    request: Request, cases: list[Case], options: Mapping[str, str], earlier: launch.Earlier, display: Display
-) -> Record:
+
+def trace_all(request: Request, cases: list[Case], options: Json, earlier: launch.Earlier, display: Display) -> Record:
     """The sweep's model: each case's settings, and its traced model or the reason why it has none."""
     if len(cases) >= 500:
         display.note(f"Tracing {len(cases):,} cases.")
@@ -72,7 +74,8 @@ def _case_model(sweep: Record, index: int) -> Record:
 class _Tasks(Sequence[Task]):
     """Made when asked for, since the models of many cases are large."""
 
-    def __init__(self, run: RunDirectory, cases: list[int]) -> None:
+    def __init__(self, run: RunDirectory, cases: list[int], budget: float | None) -> None:
+        self._budget = {} if budget is None else {"budget": budget}
         self._run, self._cases, arrays = run, cases, run.model.arrays
         self._earlier = tuple(unflatten(arrays[n].data) for n in ("earlier_model", "earlier_state") if n in arrays)
 
@@ -81,7 +84,7 @@ class _Tasks(Sequence[Task]):
 
     def __getitem__(self, index: Any) -> Any:
         model = _case_model(self._run.model, self._cases[index])
-        work = Record({"model": model.meta, "max_iterations": self._run.max_iterations}, model.arrays)
+        work = Record({"model": model.meta, "max_iterations": self._run.max_iterations, **self._budget}, model.arrays)
         return Task(name_of(sweep_case.handle), work, self._earlier)
 
 
@@ -95,7 +98,7 @@ class Sweep:
         return first_state(self._run.model)
 
     def plan(self, state: Record) -> Sequence[Task]:
-        return _Tasks(self._run, _untried(state))
+        return _Tasks(self._run, _untried(state), state.meta.get("budget"))
 
     def absorb(self, state: Record, results: Iterable[Record]) -> Record:
         rows = list(state.meta["rows"])
@@ -103,7 +106,7 @@ class Sweep:
             rows[index] = result.meta["row"]
             if result.arrays:
                 self._keep(index, result)
-        return Record({"rows": rows, "rounds": state.meta["rounds"] + 1})
+        return Record({**state.meta, "rows": rows, "rounds": state.meta["rounds"] + 1})
 
     def _keep(self, index: int, result: Record) -> None:
         folder, seconds = self._run.path / "cases" / str(index + 1), result.meta["seconds"]
@@ -130,14 +133,16 @@ def _untried(state: Record) -> list[int]:
     return [index for index, row in enumerate(state.meta["rows"]) if row is None]
 
 
-def finish(run: RunDirectory, backend: Backend, display: Display) -> pa.Table:
-    """Solve the cases that are left, and those that stopped at a lower cap than the run now has."""
+def finish(run: RunDirectory, backend: Backend, display: Display, budget: float | None = None) -> pa.Table:
+    """Solve the cases that are left, and those that stopped at a lower cap or budget than the run now has."""
     with run.lock():
         state = loop.run(run, Sweep(run), backend, None, display)
         cap = run.max_iterations or 0
-        rows = [None if row.get("cap", cap) < cap else row for row in state.meta["rows"]]
+        rows: list[Any] = [None if row.get("cap", cap) < cap else row for row in state.meta["rows"]]
+        if budget is not None:
+            rows = [None if row and row.get("budget", budget) < budget else row for row in rows]
         if None in rows:
-            run.checkpoint(Record({**state.meta, "rows": rows}))
+            run.checkpoint(Record({**state.meta, "rows": rows, "budget": budget or state.meta.get("budget")}))
             rows = loop.run(run, Sweep(run), backend, None, display).meta["rows"]
         table, ledger = _table(run.model, rows), run.read_ledger()
         write_output(run.path / "summary.csv", csv_bytes(table))
@@ -145,6 +150,10 @@ def finish(run: RunDirectory, backend: Backend, display: Display) -> pa.Table:
             ledger.state, ledger.message = "failed", trouble
             run.write_ledger(ledger)
     display.note(f"{ledger.summary}.\n{trouble}".strip())
+    if missed := [n for n, row in enumerate(rows, 1) if row["state"] == "solved" and row.get("accuracy_met") is False]:
+        count = f"{len(missed):,} of {counted(len(rows), 'case')}"
+        first = f"Case {missed[0]}: {rows[missed[0] - 1]['message']}"
+        warnings.warn(f"{count} missed the target for accuracy. {first}", AccuracyWarning, stacklevel=3)
     return table
 
 
@@ -160,8 +169,9 @@ def _trouble(run: RunDirectory, rows: Sequence[Any]) -> str:
 
 
 def _table(sweep: Record, rows: Sequence[Any]) -> pa.Table:
-    keys = dict.fromkeys(("state", "iterations", "points", "log10_error_mean", "log10_error_max", "outside_box"))
-    keys |= {key: None for row in sorted(rows, key=len, reverse=True) for key in row if key not in ("message", "cap")}
+    keys = dict.fromkeys(("state", "iterations", "points", "error_estimate", "accuracy_met"))
+    keys |= dict.fromkeys(("log10_error_mean", "log10_error_max", "outside_box"))
+    keys |= {key: None for row in sorted(rows, key=len, reverse=True) for key in row if key not in _NOT_FIGURES}
     results = {key: _column([row.get(key) for row in rows]) for key in keys}
     results["message"] = pa.array([row.get("message") for row in rows], pa.string())
     settings = {

@@ -15,6 +15,7 @@ from gridsolve.formats.tables import check_target, write_output
 from gridsolve.formats.text import aligned
 from gridsolve.master.ledger import Ledger
 from gridsolve.master.run_directory import RunDirectory
+from gridsolve.solution.accuracy import Accuracy
 from gridsolve.solution.check import Check, Examination
 from gridsolve.solution.description import overview_rows
 from gridsolve.solution.evaluation import Evaluation, outside_warning
@@ -45,6 +46,17 @@ class Solution:
     def settings(self) -> dict[str, Any]:
         """The model's parameters and numerical settings."""
         return dict(self._solved.model.meta["settings"])
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """The `target` for the policies' relative error, its `estimate`, and whether the target is `met`."""
+        return Accuracy.of(self._solved)
+
+    @property
+    def notes(self) -> list[str]:
+        """All that the run had to say about the model and its solution, whether or not it showed its progress."""
+        notes = [*self._solved.model.meta["notes"], *self._ledger.notes, self._ledger.shortfall]
+        return list(dict.fromkeys(filter(None, notes)))
 
     def value(self, /, *, extrapolate: bool = False, **states: Any) -> Floats:
         """The value at each point."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from gridsolve.arrays import Booleans, Floats, Integers
 from gridsolve.formats.record import Record
+from gridsolve.master.accuracy.verdict import Verdict
 from gridsolve.master.checkpoint import Checkpoint
 from gridsolve.problems.kinds import problem_of
 from gridsolve.problems.settings import Options
@@ -51,6 +52,11 @@ class Solved:
     def __reduce__(self) -> tuple[type, tuple[Record, Record, Functions]]:
         """For multiprocessing and joblib. The evaluator holds compiled code, so a copy makes its own."""
         return Solved, (self.model, self.state, self.functions)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """The estimate of the error, which a run of format 1 lacks."""
+        return self.checkpoint.review.verdict if self.checkpoint.review else None
 
     @cached_property
     def evaluator(self) -> Evaluator:

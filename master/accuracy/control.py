@@ -254,8 +254,8 @@ class Control:
         met = None if verdict is None else verdict.estimate <= self.target
         accuracy = {"target": self.target, "estimate": verdict.estimate if verdict else None, "met": met}
         if verdict:
-            miss = [missed(verdict, self.target, self.plans.refines, review.exhausted)] * (not met)
-            return replace(own, accuracy=accuracy, notes=(*own.notes, *miss))
+            miss = "" if met else missed(verdict, self.target, self.plans.refines, review.exhausted * review.budget)
+            return replace(own, accuracy=accuracy, shortfall=miss)
         if review.answer and not self.plans.refines:
             own = replace(self.driver.progress(review.answer), summary="estimating the error", iterations_left=None)
         if self._is_expendable(review) or own.solved:

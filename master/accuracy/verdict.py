@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridsolve.arrays import Floats
+from gridsolve.formats.text import rough
 from gridsolve.master.accuracy.sample import Sample, largest, worst_rows
 
 CAUSES = {
@@ -48,13 +49,8 @@ class Verdict:
         )
 
 
-def rough(error: float) -> str:
-    """As in 3e-4, or 57% for a large one."""
-    return f"{error:,.0%}" if error >= 0.095 else f"{error:.1e}".replace("e-0", "e-").replace(".0e", "e")
-
-
-def missed(verdict: Verdict, target: float, chose_grid: bool, spent: bool) -> str:
-    """The note of a run that has not met its target. `spent` says whether it was the budget that stopped it."""
+def missed(verdict: Verdict, target: float, chose_grid: bool, spent: float) -> str:
+    """The note of a run that has not met its target. `spent` is the budget if that stopped it, and otherwise 0."""
     name = max(verdict.by_policy, key=verdict.by_policy.__getitem__, default="")
     place = ", ".join(f"{column}={value:.4g}" for column, value in list(verdict.worst.get(name, {}).items())[:8])
     where = f" It is largest in `{name}` at {place}." if place else ""
@@ -70,7 +66,8 @@ def missed(verdict: Verdict, target: float, chose_grid: bool, spent: bool) -> st
             remedies["iteration"] if verdict.cause == "iteration" else f"{remedies.get(verdict.cause, '')} {remedy}"
         )
     elif spent:
-        remedy = "Refinement has used its budget: solve or resume with budget=10 (--budget 10) for ten times the work."
+        more = f"budget={10 * spent:g} (--budget {10 * spent:g})"
+        remedy = f"Refinement has used its budget: solve or resume with {more} for ten times the work."
     else:
         remedy = remedies.get(verdict.cause) or "No finer approximation could be solved."
     return (
