@@ -51,7 +51,7 @@ def test_refused(message):
 
 
 STOPPED = {
-    r"`equations` is not finite at k=0.05, z=0.9 with c=.*np.log got a negative number.*mistakes.py, line": {
+    r"`equations` is not finite at k=0.05, z=0.9 .*with c=.*np.log got a negative number.*mistakes.py, line": {
         "equations": lambda self, s, u, E: {"c": u.c - 0.2 + 0.01 * np.log(s.k - 0.1)}
     },
     r"`transition` is not finite at k=0.05.*np.sqrt got a negative": {
