@@ -7,7 +7,9 @@ import numpy as np
 from gridsolve.approximation.anderson import History
 from gridsolve.approximation.basis import GridSettings
 from gridsolve.approximation.fitted import Fitted, Grids
-from gridsolve.arrays import Arrays, Floats, part, prefixed
+from gridsolve.arrays import Arrays, Floats
+from gridsolve.formats.bundle import flatten, unflatten
+from gridsolve.formats.record import Record
 from gridsolve.master.safeguard import Safeguard
 from gridsolve.modelling.states import StateSpace
 from gridsolve.worker.bellman.howard import Rounds
@@ -35,15 +37,15 @@ class Discretisation:
 
 @dataclass(frozen=True)
 class Periods:
-    """A function for each period that is done, under "t/". Each is decoded only when it is asked for."""
+    """A function for each period that is done. Each is one array of bytes, so that many periods cost a step little."""
 
     arrays: Arrays = field(default_factory=dict)
 
     def __getitem__(self, t: int) -> Fitted:
-        return Fitted.from_arrays(part(self.arrays, f"{t}/"))
+        return Fitted.from_arrays(unflatten(self.arrays[str(t)].data).arrays)
 
     def with_period(self, t: int, function: Fitted) -> "Periods":
-        return Periods({**self.arrays, **prefixed(function.to_arrays(), f"{t}/")})
+        return Periods({**self.arrays, str(t): np.frombuffer(flatten(Record({}, function.to_arrays())), np.uint8)})
 
     def to_arrays(self) -> Arrays:
         return self.arrays

@@ -16,6 +16,12 @@ Scalar = TypeVar("Scalar", Value, Floats)
 TAIL = np.append([1.02, 1.05, 1.1, 1.18], np.geomspace(1.3, 20, 17))
 """The tail's knots are this many times as far from the pole as the last knot, or as near to it as the first."""
 
+_NOISE = 2e-11
+"""Of the values, as a share of their size: what a node's solver leaves."""
+
+_SPAN = 0.4
+"""In the logarithm of the distance from the pole."""
+
 _STEEPEST = 30.0
 """The largest elasticity of a tail's slope."""
 
@@ -71,14 +77,18 @@ def limited(knots: Floats, values: Floats, slopes: Floats) -> Floats:
 
 
 def tail(distances: Floats, values: Floats, slopes: Floats, ratios: Floats) -> tuple[Floats, Floats]:
-    """Values and slopes at `ratios` times the first of three knots' `distances` from the pole, which run inward.
+    """Values and slopes at `ratios` times the first of the knots' `distances` from the pole, which run inward.
 
     The slope keeps its elasticity, as that of CRRA utility does. A tangent would cross 0, and reward leaving the box.
-    Of the elasticities in the two outermost pieces the smaller counts, so that a kink in one cannot mislead.
+    The elasticity is measured over two spans, and the smaller counts, so that a kink in one cannot mislead. Short spans
+    would let the tail feed on its own effect.
     """
     with np.errstate(all="ignore"):
-        steps = -np.diff(np.log(distances)).reshape(2, *[1] * (values.ndim - 1))
-        elasticity = np.clip(np.nan_to_num(np.log(slopes[1:] / slopes[:-1]) / steps).min(axis=0), 0, _STEEPEST)
+        inward = np.abs(np.log(distances / distances[0]))
+        far = int(np.clip(np.searchsorted(inward, 2 * _SPAN), 2, len(inward) - 1 - (distances[-1] == 0 and len(inward) > 3)))
+        rows = [0, int(np.clip(np.searchsorted(inward, inward[far] / 2), 1, far - 1)), far]
+        steps = -np.diff(np.log(distances[rows])).reshape(2, *[1] * (values.ndim - 1))
+        elasticity = np.fmin(np.fmax((np.log(slopes[rows[1:]] / slopes[rows[:2]]) / steps).min(axis=0), 0), _STEEPEST)
     logs = np.log(ratios).reshape(-1, *[1] * (values.ndim - 1))
     power = np.where(elasticity == 1, 1e-12, 1 - elasticity)
     return values[0] + slopes[0] * distances[0] * np.expm1(power * logs) / power, slopes[0] * np.exp(-elasticity * logs)
@@ -98,4 +108,4 @@ def slope_errors(knots: Floats, values: Floats, slopes: Floats) -> Floats:
     errors[:-1] = fourth * h[:-1] ** 3 / 125 + jump * h[:-1] / 10
     errors[1:] = np.maximum(errors[1:], fourth * h[1:] ** 3 / 125 + jump * h[1:] / 10)
     narrowest = np.minimum(h, np.minimum(np.concatenate([h[:1], h[:-1]]), np.concatenate([h[1:], h[-1:]])))
-    return np.maximum(errors - 1e-12 * np.abs(values[1:]) * h**2 / narrowest**3, 0.0)  # less the values' own noise
+    return np.maximum(errors - _NOISE * np.abs(values[1:]) * h**2 / narrowest**3, 0.0)  # less the values' own noise

@@ -26,6 +26,9 @@ class Refinement(NamedTuple):
     largest: float
     """The largest indicator."""
 
+    excess: Floats | None = None
+    """The indicators over the threshold, for an automatic basis that all discrete states share and that can be thinned."""
+
 
 def largest_surplus(basis: Basis, coefficients: Floats) -> Floats | None:
     surpluses = basis.surpluses(coefficients)
@@ -45,7 +48,8 @@ def refine(function: Fitted, indicator: Indicator, settings: GridSettings, toget
         at, largest = partial(_refined, basis, sizes, settings), max(largest, float(sizes.max()))
         finer.append(within_limit(basis, at, settings.threshold, float(sizes.max()), settings.max_points))
     if all(new is old for new, old in zip(finer, grids.each, strict=False)):
-        return Refinement(None, largest)
+        thins = settings.relative and together and basis.has_slopes
+        return Refinement(None, largest, sizes / settings.threshold if thins and sizes is not None else None)
     return Refinement(Grids(finer * len(grids.each) if together else finer), largest)
 
 

@@ -28,8 +28,12 @@ _MOST_TERMS = 10**8
 _WIDEST_RATIO = 1.6
 """Toward a pole, the first knots are at most this many times as far from it as their neighbours."""
 
+_FEWEST_PIECES = 8
 _MOST_PIECES = 4
 """Into which one refinement cuts a piece."""
+
+_MARGIN = 2.0
+"""An automatic grid that is refined at all aims so far below its threshold, which spares further rounds."""
 
 _NARROWEST = 1e-6
 """A piece is not cut below this share of the box, or of its distance from a pole."""
@@ -117,15 +121,9 @@ class Spline(Basis):
             own = hermite.limited(knots, line, own)
             both = np.empty((len(self._lines[axis]), 2, *line.shape[1:]))
             both[nodes, 0], both[nodes, 1] = line, own
-            if nodes.start:
-                ratios = 1 / self._tail[::-1]
-                both[: nodes.start, 0], both[: nodes.start, 1] = hermite.tail(
-                    knots[:3] - pole, line[:3], own[:3], ratios
-                )
-            if nodes.stop < len(both):
-                last = slice(-1, -4, -1)
-                ends = np.maximum(knots[last] - pole, 1e-300), line[last], own[last]
-                both[nodes.stop :, 0], both[nodes.stop :, 1] = hermite.tail(*ends, self._tail)
+            for rows, order, ratios in ((slice(nodes.start), 1, 1 / self._tail[::-1]), (slice(nodes.stop, None), -1, self._tail)):
+                if len(both[rows]):
+                    both[rows, 0], both[rows, 1] = hermite.tail(knots[::order] - pole, line[::order], own[::order], ratios)
             tensor = np.moveaxis(both, (0, 1), (2 * axis, 2 * axis + 1))
         return tensor.reshape(self.terms, values.shape[1])
 
@@ -197,14 +195,31 @@ class Spline(Basis):
 
     def refined(self, excess: Floats, settings: GridSettings) -> Self:
         """The error falls with the cube of a piece's width."""
-        knots = []
+        if not (excess >= 1).any():
+            return self
+        knots, excess = [], excess * (_MARGIN if settings.relative else 1.0)
         for axis, own in enumerate(self.knots):
-            worst = np.moveaxis(excess[:, axis].reshape(self.sides), axis, 0).reshape(len(own), -1).max(axis=1)[:-1]
+            worst = self._by_piece(excess, axis)
             pieces = np.where(worst >= 1, np.clip(np.ceil(np.cbrt(worst)), 2, _MOST_PIECES), 1)
             if not settings.relative:
                 pieces = np.minimum(pieces, np.diff(own) / (own[-1] - own[0]) * 2.0**settings.finest_level + 1e-9)
             knots.append(_cut(own, pieces, self.poles[axis] if settings.relative else np.nan))
         return self if tuple(map(len, knots)) == self.sides else type(self)(knots, self.poles)
+
+    def _by_piece(self, excess: Floats, axis: int) -> Floats:
+        return np.moveaxis(excess[:, axis].reshape(self.sides), axis, 0).reshape(self.sides[axis], -1).max(axis=1)[:-1]
+
+    def pruned(self, excess: Floats) -> Self:
+        """Without some of the knots whose two pieces would be good enough as one."""
+        knots = []
+        for axis, own in enumerate(self.knots):
+            widths, worst = np.diff(own), self._by_piece(excess, axis)
+            steepness, both = worst / widths**3, widths[1:] + widths[:-1]
+            spare = (np.maximum(steepness[1:], steepness[:-1]) * both**3 < 1 / _MARGIN) & (both < np.ptp(own) / _FEWEST_PIECES)
+            number = np.arange(len(spare))
+            in_a_row = number - np.maximum.accumulate(np.where(spare, -1, number))
+            knots.append(np.delete(own, 1 + np.flatnonzero(spare & (in_a_row % 2 == 1))))
+        return type(self)(knots, self.poles)
 
     def locate(self, finer: Self) -> Integers:
         rows, known = np.zeros((), np.int64), np.ones((), bool)

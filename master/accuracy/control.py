@@ -141,7 +141,9 @@ class Control:
             same = answer.discretisation.grid.approximation == attempt.discretisation.grid.approximation
             fall, review.difference = size / before if before and same else None, size if same else None
             errors = errors + difference * (_COARSER_ERROR if is_reference else self._share_left(answer, attempt, fall))
-            parts["extrapolation"] = parts.get("extrapolation", 0.0) * (1.0 if is_reference else _FINER_ERROR[0])
+            if "extrapolation" in found.effects:  # as much of the difference as its effect could add up to
+                explained = np.minimum(attempt.gain * np.abs(found.effects["extrapolation"]), errors - review.added)
+                parts["extrapolation"] = float(largest(explained, jumps).max())
         review.verdict = self._verdict(errors, parts, jumps, found)
         if is_reference:
             assert answer is not None
@@ -156,6 +158,8 @@ class Control:
 
     def _share_left(self, before: Attempt, now: Attempt, fall: float | None) -> float:
         """If the error falls by the factor r from one solution to the next, r / (1 - r) of their difference is left."""
+        if now.discretisation.grid.threshold and now.discretisation.grid.threshold == before.discretisation.grid.threshold:
+            return _FINER_ERROR[0]
         ratio = now.indicator / before.indicator if before.indicator > 1e-12 else fall or 0.0
         return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))
 

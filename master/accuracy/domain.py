@@ -11,7 +11,7 @@ _INSET = 1e-6
 _WIDE = 8
 """A positive range whose upper bound is so many times its lower one is widened by factors, and not by distances."""
 
-_TOWARD_ZERO = 4
+_FACTOR = 4
 _BOLD, _MOST = 0.25, 1.0
 """The least and the most that a bold step moves a face, as shares of the box."""
 
@@ -46,10 +46,10 @@ def widened(own: Discretisation, declared: Floats, overshoot: Floats, bold: bool
     new = own.boxes + np.where(overshoot > 0, steps, 0.0) * widths * [-1, 1]
     reach = declared[..., 0] - overshoot[:, 0] * widths[..., 0]
     positive = (lower > 0) & (reach > 0) & (overshoot[:, 0] > 0)
-    new[..., 0] = np.where(positive, np.maximum(new[..., 0], np.minimum(lower, reach) / _TOWARD_ZERO), new[..., 0])
+    new[..., 0] = np.where(positive, np.maximum(new[..., 0], np.minimum(lower, reach) / _FACTOR), new[..., 0])
     if bold:
         by_factor = (lower >= 0) & (upper >= _WIDE * lower) & (overshoot[:, 1] > 0)
-        new[..., 1] = np.where(by_factor, np.maximum(new[..., 1], 2 * upper), new[..., 1])
+        new[..., 1] = np.where(by_factor, np.maximum(new[..., 1], upper * (_FACTOR if len(overshoot) == 1 else 2)), new[..., 1])
     poles = [
         None if pole is None or pole > low else pole
         for pole, low in zip(own.grid.poles, new[..., 0].min(axis=0), strict=False)

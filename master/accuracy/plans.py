@@ -22,6 +22,9 @@ _CHEAP = 1e9
 _FIRST_THRESHOLD, _TIGHTENING = 4.0, 8.0
 """The first threshold over the target, and how much lower each later one is."""
 
+_AMPLE = 0.1
+"""Below this share of the target, the threshold is lowered only when the grid is the cause of the error."""
+
 _SLOW = 1 / 3
 """A basis is given up if its error falls by less than this from one round to the next."""
 
@@ -164,8 +167,9 @@ class Plans:
         elif not grid.relative:
             own = self._automatic(own, bases.family(grid.approximation).finer(grid), self.target)
         elif grid.threshold:
-            threshold = max(min(grid.threshold, answer.indicator) / _TIGHTENING, 1e-13)
-            own = replace(own, grid=replace(grid, threshold=threshold))
+            assert review.verdict is not None
+            if review.verdict.cause == "grid" or grid.threshold > _AMPLE * self.target:
+                own = replace(own, grid=replace(grid, threshold=max(min(grid.threshold, answer.indicator) / _TIGHTENING, 1e-13)))
         else:
             own = replace(own, grid=bases.family(grid.approximation).finer(grid))
         allowed, family = self.allowance(review), bases.family(own.grid.approximation)

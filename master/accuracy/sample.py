@@ -15,6 +15,9 @@ _LOW_DIMENSIONS = 3
 _NEAR_A_FACE = 1e-4
 """The least distance from a face, as a share of the box. The model may have a pole on the face itself."""
 
+_NOISE = 1e-9
+"""A policy that is always below this share of the largest one is 0 but for rounding."""
+
 EXCUSED = 0.01
 """The share of points that may be left out for lying beside a jump."""
 
@@ -71,11 +74,11 @@ def _points(box: Floats, count: int, shift: int) -> Floats:
 
 
 def relative(policies: Floats, better: Floats) -> Floats:
-    """The signed differences, each as a share of its policy's own size."""
-    scale = np.abs(better).max(axis=0)
-    zero = ZERO * np.maximum(scale, ZERO * 1e3 * scale.max() * (scale < 1e-9 * scale.max()))
-    with np.errstate(all="ignore"):
-        return np.nan_to_num((policies - better) / own_sizes(better, zero), nan=1.0, posinf=1e9, neginf=-1e9)
+    """The signed differences, each as a share of its policy's own size. A NaN is a control that does not matter."""
+    known = np.where(np.isnan(better), np.fmax.reduce(better, initial=0.0), better)
+    scale = np.abs(known).max(axis=0)
+    zero = ZERO * np.where(scale < _NOISE * scale.max(), _NOISE / ZERO * scale.max(), scale)
+    return np.nan_to_num((policies - better) / own_sizes(known, zero), posinf=1.0, neginf=-1.0)
 
 
 def largest(errors: Floats, jumps: bool) -> Floats:

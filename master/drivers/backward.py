@@ -45,11 +45,12 @@ class Backward(Driver):
         if period.before is not None and period.table is not None:
             rows = _known_rows(period.before, period.grids)
             new = [basis.points[known < 0] for basis, known in zip(period.grids.each, rows, strict=True)]
-            points, near = Points(np.arange(len(new)), new), self.operator.function(period.before, period.table)
+            points = Points(np.arange(len(new)), new)
+            near = self.operator.function(period.before, period.table) if self.operator.holds_values else None
         return Step(period.t, attempt.functions[period.t + 1], period.grids, own, points, near, tentative=own.tentative)
 
     def absorb(self, attempt: Attempt, results: Iterable[Record]) -> None:
-        operator, period, step = self.operator, attempt.period, self.step(attempt)
+        operator, period, step = self.operator, attempt.period, self.planned(attempt)
         assert period is not None
         image, grids = self.gathered(attempt, step, results), period.grids
         if image.failure:
@@ -68,7 +69,7 @@ class Backward(Driver):
         if (function := image.function) is None:
             assert table is not None
             function = operator.function(grids, table)
-        finer, largest = operator.refine(function, attempt)
+        finer, largest, excess = operator.refine(function, attempt)
         if finer is not None:
             attempt.period = OpenPeriod(period.t, finer, grids, table)
             return
@@ -79,6 +80,9 @@ class Backward(Driver):
         if policy := operator.kept_policy(grids, table):
             attempt.policies = attempt.policies.with_period(period.t, policy)
         self.open(attempt, period.t - 1)
+        basis = grids.each[0]
+        if attempt.period and excess is not None and np.array_equal(basis.box, attempt.period.grids.each[0].box):
+            attempt.period.grids = Grids([basis.pruned(excess)] * len(grids.each))  # Its function will be much the same.
 
     def progress(self, attempt: Attempt) -> Progress:
         left = 0 if attempt.period is None else attempt.period.t + 1

@@ -34,6 +34,7 @@ class Earlier(NamedTuple):
 class Driver(ABC):
     def __init__(self, operator: Operator) -> None:
         self.operator, self.problem = operator, operator.problem
+        self._planned: tuple[Attempt, Step] | None = None
 
     @abstractmethod
     def begin(self, discretisation: Discretisation, earlier: Earlier | None = None) -> Attempt: ...
@@ -42,7 +43,16 @@ class Driver(ABC):
     def step(self, attempt: Attempt) -> Step: ...
 
     def plan(self, attempt: Attempt) -> Sequence[Task]:
-        return self.operator.tasks(self.step(attempt))
+        self._planned = attempt, self.step(attempt)
+        return self.tasks(self._planned[1])
+
+    def tasks(self, step: Step) -> Sequence[Task]:
+        return self.operator.tasks(step)
+
+    def planned(self, attempt: Attempt) -> Step:
+        """The step whose results are to be absorbed. It is made again only by a master that did not plan it."""
+        last, self._planned = self._planned, None
+        return last[1] if last and last[0] is attempt else self.step(attempt)
 
     @abstractmethod
     def absorb(self, attempt: Attempt, results: Iterable[Record]) -> None:

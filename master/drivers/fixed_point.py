@@ -87,13 +87,13 @@ class FixedPoint(Driver):
         tentative = bool(own.tentative or it.rung or it.warm or it.accelerated)
         return Step(0, later, it.grids, own, iteration=it, changes=attempt.changes, tentative=tentative)
 
-    def plan(self, attempt: Attempt) -> Sequence[Task]:
-        if attempt.iteration and attempt.iteration.before is not None:
-            return self.operator.evaluation_tasks(self.step(attempt), attempt.iteration)
-        return super().plan(attempt)
+    def tasks(self, step: Step) -> Sequence[Task]:
+        if step.iteration and step.iteration.before is not None:
+            return self.operator.evaluation_tasks(step, step.iteration)
+        return super().tasks(step)
 
     def absorb(self, attempt: Attempt, results: Iterable[Record]) -> None:
-        operator, it, step = self.operator, attempt.iteration, self.step(attempt)
+        operator, it, step = self.operator, attempt.iteration, self.planned(attempt)
         assert it is not None
         if it.before is not None:
             return operator.absorb_evaluation(step, it, results)
@@ -138,7 +138,7 @@ class FixedPoint(Driver):
         return True
 
     def _refined(self, attempt: Attempt, it: Iteration, function: Fitted) -> bool:
-        finer, attempt.indicator = self.operator.refine(function, attempt)
+        finer, attempt.indicator, _ = self.operator.refine(function, attempt)
         if finer is not None:
             self._move(attempt, replace(it, refinements=it.refinements + 1), finer, function)
         return finer is not None

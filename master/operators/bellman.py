@@ -35,6 +35,7 @@ from gridsolve.worker.bellman.work import Result
 
 _MOST_COEFFICIENTS = 2 * 10**8
 _MOST_PROBLEMS = 10**11
+_OPERATIONS_A_NANOSECOND = 4
 _TRIAL_WORK = 1e8
 _SMALL_HOWARD = 3e8
 """The most arithmetic in a round of Howard's step for which one task does all the rounds."""
@@ -137,13 +138,13 @@ class BellmanOperator(Operator):
     def trial(self, step: Step, last: Grids) -> Trial:
         """Some nodes from all over the box, in the middle discrete state."""
         basis, states = step.grids.each[0], self.problem.discrete_count
-        cost = self.work(last.nodes, step.grids, step.discretisation)
+        cost = last.nodes * work_at_a_node(self.problem, basis, step.discretisation).maximise
         count = min(BellmanTasks(self.problem, step).batches[0].stop, max(8, int(_TRIAL_WORK * last.nodes / cost)))
         points = Points(np.array([states // 2]), [basis.points[trial_rows(basis.points, step, count)]])
         return Trial(self.tasks(replace(step, points=points))[0], cost, 8 * states * self._kept(basis))
 
     def work(self, nodes: int, grids: Grids, discretisation: Discretisation) -> float:
-        return nodes * work_at_a_node(self.problem, grids.each[0], discretisation).maximise
+        return nodes * work_at_a_node(self.problem, grids.each[0], discretisation).maximise / _OPERATIONS_A_NANOSECOND
 
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
         settings, jumps = attempt.discretisation.grid, attempt.discretisation.starts > 1

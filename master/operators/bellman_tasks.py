@@ -79,6 +79,7 @@ class BellmanTasks(Sequence[Task]):
             starts=own.starts,
             slopes=basis.has_slopes and not step.is_sample,
             keep_policy=keep_policy,
+            hide_free=step.is_sample,
             fit=step.points is None and len(self._groups) > 1 and len(self.batches) == 1 and not basis.is_local,
             tentative=step.tentative,
         )

@@ -19,6 +19,9 @@ from gridsolve.worker.kernels.kernel import Blocks
 _NEARBY = 1e-3
 """How far a start beside the best maximum is pushed inside its bounds: little, so that it stays on its own hill."""
 
+_MOVE, _NO_DIFFERENCE = 0.1, 1e-9
+"""A control is free if moving it by a tenth changes the objective by less than this share."""
+
 
 class Maxima(NamedTuple):
     value: Floats
@@ -86,8 +89,12 @@ def _try_starts(
     free = np.flatnonzero((ranges["lower"] < ranges["upper"]).any(axis=0))
     every, first = np.tile(free, len(starts)), np.hstack([start[:, free] for start in starts])
     other = search(period, select(blocks, every), select(ranges, every), first, push, persist=False)
+    best = Found(found.u.copy(), found.value.copy(), found.solved.copy())
     for part in np.split(np.arange(len(every)), len(starts)):
-        found.improve(free, Found(other.u[:, part], other.value[part], other.solved[part]))
+        best.improve(free, Found(other.u[:, part], other.value[part], other.solved[part]))
+    # A search's tolerance follows the objective's size at its start, which may be immense. So a winner is polished.
+    if (won := np.flatnonzero(best.solved & ~(found.solved & (best.value == found.value)))).size:
+        found.improve(won, search(period, select(blocks, won), select(ranges, won), best.u[:, won], WARM, persist=False))
 
 
 def _at_policy(period: Period, nodes: Blocks, policy: Floats) -> Blocks:
@@ -98,6 +105,20 @@ def _at_policy(period: Period, nodes: Blocks, policy: Floats) -> Blocks:
 def evaluate(period: Period, nodes: Blocks, policy: Floats) -> Floats:
     """The right side of the Bellman equation under a given policy."""
     return value_at(period, _at_policy(period, nodes, policy))
+
+
+def settled_controls(period: Period, nodes: Blocks, policy: Floats) -> Floats:
+    """The policy, with NaN for a control that can move within its bounds and leave the objective all but the same."""
+    problem, blocks, hidden = period.problem, _at_policy(period, nodes, policy), policy.copy()
+    if problem.controls.size < 2 or problem.equalities:
+        return policy
+    ranges, u, best = period.objective().ranges(period.summed, blocks), blocks["u"], value_at(period, blocks)
+    steps = _MOVE * np.minimum(np.maximum(np.abs(u), 1.0), ranges["upper"] - ranges["lower"])
+    steps = np.where(u + steps <= ranges["upper"], steps, -steps)
+    moved = (blocks | {"u": u + steps * row[:, None]} for row in np.eye(len(u)))
+    losses = np.nan_to_num(np.abs([value_at(period, own) - best for own in moved]), nan=np.inf, posinf=np.inf)
+    hidden[: len(u)][(losses < _NO_DIFFERENCE * np.abs(best)) & (steps != 0)] = np.nan
+    return hidden
 
 
 def slopes(period: Period, nodes: Blocks, policy: Floats) -> Floats:

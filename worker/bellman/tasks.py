@@ -48,8 +48,8 @@ def maximise(record: Record, inputs: Sequence[Record]) -> Record:
     if work.slopes:
         rows.append(maximiser.slopes(period, nodes, maxima.policy))
     if work.keep_policy:
-        rows.append(maxima.policy)
-    if period.problem.horizon is None and period.problem.modulus is None:
+        rows.append(maximiser.settled_controls(period, nodes, maxima.policy) if work.hide_free else maxima.policy)
+    if work.span and period.problem.horizon is None and period.problem.modulus is None:
         shift = _SHIFT * (np.abs(maxima.value).max() or 1.0)
         raised, same = (maximiser.evaluate(own, nodes, maxima.policy) for own in (period.raised(shift), period))
         result = replace(result, moduli=[float(f(np.abs(raised - same)) / shift) for f in (np.max, np.sum)])

@@ -25,6 +25,9 @@ class Work:
     starts: int = 1
     slopes: bool = False
     keep_policy: bool = False
+    hide_free: bool = False
+    """Whether a control that makes no difference at a node is given as NaN, as a portfolio is where nothing is saved."""
+
     fit: bool = False
     """Whether the nodes are the whole grid, and the result is to be their values' coefficients."""
 

@@ -52,8 +52,9 @@ def solved(case, gpu=None):
 def test_the_solution_agrees_with_the_cpus(gpu, case):
     (expected, none), (found, sources) = solved(case), solved(case, gpu)
     assert not none and bool(sources) == (gpu.cupy is emulator)
-    for name, array in expected._solved.state.arrays.items():
-        np.testing.assert_allclose(found._solved.state.arrays[name], array, rtol=0, atol=1e-9, err_msg=name)
+    for t in range(expected._solved.horizon or 1):
+        coefficients = (solution._solved.attempt.functions[t].coefficients for solution in (found, expected))
+        np.testing.assert_allclose(*coefficients, rtol=0, atol=1e-9)
     paths, others = (solution.simulate(2, paths=50, seed=0) for solution in (expected, found))
     for column in paths.column_names:
         np.testing.assert_allclose(others[column], paths[column], rtol=0, atol=1e-9, err_msg=column)
