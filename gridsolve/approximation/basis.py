@@ -123,6 +123,11 @@ class Basis(ABC):
         """The settings one step up, with an error several times smaller."""
 
     @classmethod
+    def slightly_finer(cls, settings: GridSettings) -> GridSettings:
+        """The least step up, for where `finer` costs too much."""
+        return cls.finer(settings)
+
+    @classmethod
     @abstractmethod
     def from_arrays(cls, arrays: Arrays) -> Self: ...
 

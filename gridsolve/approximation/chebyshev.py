@@ -59,6 +59,10 @@ class Chebyshev(Basis):
         return replace(settings, degree=settings.degree + max(settings.degree // 2, 2))
 
     @classmethod
+    def slightly_finer(cls, settings: GridSettings) -> GridSettings:
+        return replace(settings, degree=settings.degree + 1)
+
+    @classmethod
     def from_arrays(cls, arrays: Arrays) -> Self:
         return cls(arrays["box"], int(arrays["degree"][0]), bool(arrays["degree"][1]))
 

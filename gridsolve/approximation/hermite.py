@@ -85,7 +85,9 @@ def tail(distances: Floats, values: Floats, slopes: Floats, ratios: Floats) -> t
     """
     with np.errstate(all="ignore"):
         inward = np.abs(np.log(distances / distances[0]))
-        far = int(np.clip(np.searchsorted(inward, 2 * _SPAN), 2, len(inward) - 1 - (distances[-1] == 0 and len(inward) > 3)))
+        far = int(
+            np.clip(np.searchsorted(inward, 2 * _SPAN), 2, len(inward) - 1 - (distances[-1] == 0 and len(inward) > 3))
+        )
         rows = [0, int(np.clip(np.searchsorted(inward, inward[far] / 2), 1, far - 1)), far]
         steps = -np.diff(np.log(distances[rows])).reshape(2, *[1] * (values.ndim - 1))
         elasticity = np.fmin(np.fmax((np.log(slopes[rows[1:]] / slopes[rows[:2]]) / steps).min(axis=0), 0), _STEEPEST)

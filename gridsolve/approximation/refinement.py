@@ -27,7 +27,7 @@ class Refinement(NamedTuple):
     """The largest indicator."""
 
     excess: Floats | None = None
-    """The indicators over the threshold, for an automatic basis that all discrete states share and that can be thinned."""
+    """The indicators over the threshold, for an automatic basis that all states share and that can be thinned."""
 
 
 def largest_surplus(basis: Basis, coefficients: Floats) -> Floats | None:

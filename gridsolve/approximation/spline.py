@@ -121,9 +121,14 @@ class Spline(Basis):
             own = hermite.limited(knots, line, own)
             both = np.empty((len(self._lines[axis]), 2, *line.shape[1:]))
             both[nodes, 0], both[nodes, 1] = line, own
-            for rows, order, ratios in ((slice(nodes.start), 1, 1 / self._tail[::-1]), (slice(nodes.stop, None), -1, self._tail)):
+            for rows, order, ratios in (
+                (slice(nodes.start), 1, 1 / self._tail[::-1]),
+                (slice(nodes.stop, None), -1, self._tail),
+            ):
                 if len(both[rows]):
-                    both[rows, 0], both[rows, 1] = hermite.tail(knots[::order] - pole, line[::order], own[::order], ratios)
+                    both[rows, 0], both[rows, 1] = hermite.tail(
+                        knots[::order] - pole, line[::order], own[::order], ratios
+                    )
             tensor = np.moveaxis(both, (0, 1), (2 * axis, 2 * axis + 1))
         return tensor.reshape(self.terms, values.shape[1])
 
@@ -188,9 +193,11 @@ class Spline(Basis):
                     own = self._errors(coefficients, axis)
                 else:
                     own = self._errors(coefficients, axis, steered) * self._by_node(axis, np.diff(knots)) / 3
+                own /= sizes + own
                 if jumps:
-                    own *= self._by_node(axis, np.minimum(self._relative_widths(axis) / _BESIDE_A_JUMP, 1.0))
-                errors[:, axis] = np.maximum(errors[:, axis], own / sizes)
+                    widths = self._relative_widths(axis) if self.dimensions == 1 else np.diff(knots) / np.ptp(knots)
+                    own *= self._by_node(axis, np.minimum(widths / _BESIDE_A_JUMP, 1.0))
+                errors[:, axis] = np.maximum(errors[:, axis], own)
         return errors
 
     def refined(self, excess: Floats, settings: GridSettings) -> Self:
@@ -215,7 +222,9 @@ class Spline(Basis):
         for axis, own in enumerate(self.knots):
             widths, worst = np.diff(own), self._by_piece(excess, axis)
             steepness, both = worst / widths**3, widths[1:] + widths[:-1]
-            spare = (np.maximum(steepness[1:], steepness[:-1]) * both**3 < 1 / _MARGIN) & (both < np.ptp(own) / _FEWEST_PIECES)
+            spare = (np.maximum(steepness[1:], steepness[:-1]) * both**3 < 1 / _MARGIN) & (
+                both < np.ptp(own) / _FEWEST_PIECES
+            )
             number = np.arange(len(spare))
             in_a_row = number - np.maximum.accumulate(np.where(spare, -1, number))
             knots.append(np.delete(own, 1 + np.flatnonzero(spare & (in_a_row % 2 == 1))))

@@ -158,7 +158,10 @@ class Control:
 
     def _share_left(self, before: Attempt, now: Attempt, fall: float | None) -> float:
         """If the error falls by the factor r from one solution to the next, r / (1 - r) of their difference is left."""
-        if now.discretisation.grid.threshold and now.discretisation.grid.threshold == before.discretisation.grid.threshold:
+        if (
+            now.discretisation.grid.threshold
+            and now.discretisation.grid.threshold == before.discretisation.grid.threshold
+        ):
             return _FINER_ERROR[0]
         ratio = now.indicator / before.indicator if before.indicator > 1e-12 else fall or 0.0
         return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))

@@ -49,7 +49,9 @@ def widened(own: Discretisation, declared: Floats, overshoot: Floats, bold: bool
     new[..., 0] = np.where(positive, np.maximum(new[..., 0], np.minimum(lower, reach) / _FACTOR), new[..., 0])
     if bold:
         by_factor = (lower >= 0) & (upper >= _WIDE * lower) & (overshoot[:, 1] > 0)
-        new[..., 1] = np.where(by_factor, np.maximum(new[..., 1], upper * (_FACTOR if len(overshoot) == 1 else 2)), new[..., 1])
+        new[..., 1] = np.where(
+            by_factor, np.maximum(new[..., 1], upper * (_FACTOR if len(overshoot) == 1 else 2)), new[..., 1]
+        )
     poles = [
         None if pole is None or pole > low else pole
         for pole, low in zip(own.grid.poles, new[..., 0].min(axis=0), strict=False)

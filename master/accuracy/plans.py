@@ -6,6 +6,7 @@ import numpy as np
 
 from gridsolve.approximation import bases
 from gridsolve.approximation.basis import GridSettings
+from gridsolve.errors import InputError
 from gridsolve.master.accuracy import domain
 from gridsolve.master.accuracy.probes import finer_rule
 from gridsolve.master.accuracy.review import Review
@@ -16,7 +17,7 @@ from gridsolve.modelling.given import GRID_SETTINGS
 BUDGET = 2e11
 """The work that refinement may take in all. A unit is about a nanosecond of one core."""
 
-_CHEAP = 1e9
+_CHEAP = 3e8
 """A reference for a given grid is solved if it takes no more work than this, or than a tenth of the solution did."""
 
 _FIRST_THRESHOLD, _TIGHTENING = 4.0, 8.0
@@ -33,7 +34,7 @@ _GLOBAL_STARTS = 5
 _NEGLIGIBLE = 0.2
 """A cause is left alone while it explains less than this share of the target."""
 
-_WIDENED_DIMENSIONS = 3
+_FEW_DIMENSIONS = 3
 
 
 class Plans:
@@ -105,7 +106,15 @@ class Plans:
 
     def judge_basis(self, review: Review, fall: float | None) -> None:
         verdict = review.verdict
-        if fall is not None and fall > _SLOW and verdict and verdict.cause == "grid" and self.has_another_basis(review):
+        few = self.problem.dimensions <= _FEW_DIMENSIONS  # In more, no other basis does better at the same cost.
+        if (
+            few
+            and fall is not None
+            and fall > _SLOW
+            and verdict
+            and verdict.cause == "grid"
+            and self.has_another_basis(review)
+        ):
             review.candidate += 1
 
     def give_up_step(self, review: Review, failed: Discretisation) -> bool:
@@ -128,7 +137,7 @@ class Plans:
             if "starts" in matters and "starts" not in self.given:
                 own = replace(own, starts=min(2 * own.starts + 3, 6 * _GLOBAL_STARTS))
         local = bases.family(own.grid.approximation).is_local
-        can_widen = review.overshoot.any() and review.caution < 2 and self.problem.dimensions <= _WIDENED_DIMENSIONS
+        can_widen = review.overshoot.any() and review.caution < 2 and self.problem.dimensions <= _FEW_DIMENSIONS
         if can_widen and ("extrapolation" in matters or not domain.is_widened(own.boxes, self.declared)):
             own = domain.widened(own, self.declared, review.overshoot, bold=local and not review.caution)
         stuck = verdict.cause in {"iteration", "quadrature", "starts"} and verdict.parts[verdict.cause] > self.target
@@ -140,8 +149,7 @@ class Plans:
 
     def _predicted(self, answer: Attempt, own: Discretisation, points: float) -> float:
         """The work of an attempt with so many points, from that of the answer."""
-        grids, work = answer.functions[0].grids, self.operator.work
-        count = self.problem.discrete_count
+        grids, work, count = answer.functions[0].grids, self.operator.work, self.problem.discrete_count
         finer = grids if own.grid.threshold else self.operator.regular(own.box(0), own.grid)
         return (
             answer.work
@@ -149,16 +157,25 @@ class Plans:
             / work(answer.points * count, grids, answer.discretisation)
         )
 
+    def _is_affordable(self, answer: Attempt, own: Discretisation, limit: float) -> bool:
+        """A grid is counted before it is made, since it may be immense."""
+        points = bases.family(own.grid.approximation).count(self.problem.dimensions, own.grid)
+        points = max(points, 2 * answer.points * bool(own.grid.threshold))
+        try:
+            return points * answer.work <= limit * answer.points and self._predicted(answer, own, points) <= limit
+        except InputError:  # beyond the basis's own limits
+            return False
+
     def _reference(self, answer: Attempt, own: Discretisation) -> Discretisation | None:
         family, d = bases.family(own.grid.approximation), self.problem.dimensions
         tolerance = min(own.tolerance, self.operator.tolerance_for(self.target))
         own = replace(own, grid=family.finer(own.grid), tolerance=max(tolerance, self.operator.loosest_reference))
-        points = max(family.count(d, own.grid), 2 * answer.points * bool(own.grid.threshold))
-        warm = _WARM_STEPS if self.problem.horizon is None else 1.0
         limit = max(_CHEAP, answer.work / 10, answer.work * 2 * (not self.operator.applies_anywhere and d <= 1))
-        if points / answer.points * answer.work * warm > limit or self._predicted(answer, own, points) * warm > limit:
-            return None
-        return own
+        return (
+            own
+            if self._is_affordable(answer, own, limit / (_WARM_STEPS if self.problem.horizon is None else 1))
+            else None
+        )
 
     def _finer(self, review: Review, answer: Attempt, own: Discretisation) -> Discretisation | None:
         start, grid = self._bases[review.candidate], own.grid
@@ -169,7 +186,9 @@ class Plans:
         elif grid.threshold:
             assert review.verdict is not None
             if review.verdict.cause == "grid" or grid.threshold > _AMPLE * self.target:
-                own = replace(own, grid=replace(grid, threshold=max(min(grid.threshold, answer.indicator) / _TIGHTENING, 1e-13)))
+                own = replace(
+                    own, grid=replace(grid, threshold=max(min(grid.threshold, answer.indicator) / _TIGHTENING, 1e-13))
+                )
         else:
             own = replace(own, grid=bases.family(grid.approximation).finer(grid))
         allowed, family = self.allowance(review), bases.family(own.grid.approximation)
@@ -177,8 +196,7 @@ class Plans:
             most = int(answer.points * allowed / self._predicted(answer, own, answer.points))
             own, review.exhausted = replace(own, grid=replace(own.grid, max_points=most)), most < 1.5 * answer.points
         else:
-            points = family.count(self.problem.dimensions, own.grid)
-            review.exhausted = (
-                points / answer.points * answer.work > allowed or self._predicted(answer, own, points) > allowed
-            )
+            if start.approximation == grid.approximation and not self._is_affordable(answer, own, allowed):
+                own = replace(own, grid=replace(family.slightly_finer(grid), relative=True))
+            review.exhausted = not self._is_affordable(answer, own, allowed)
         return None if review.exhausted else own

@@ -89,7 +89,9 @@ class Probes:
             image = operator.gather(step, list(islice(remaining, len(tasks))))
             if image.table is None and name == "solved":
                 raise SolveError(image.failure)
-            tables.setdefault(name, []).append(np.full_like(tables["solved"][-1], np.inf) if image.table is None else image.table)
+            tables.setdefault(name, []).append(
+                np.full_like(tables["solved"][-1], np.inf) if image.table is None else image.table
+            )
         own = tables["solved"] if not operator.interpolates else []
         for number, t in enumerate(sample.periods if operator.interpolates else ()):
             at_points = tables["solved"][number] if tables else None

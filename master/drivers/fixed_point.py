@@ -108,7 +108,7 @@ class FixedPoint(Driver):
         it.safeguard = it.safeguard.after(measure.size, image.modulus, operator.limits, it.fallback is not None)
         if measure.diverged or it.safeguard.tripped:
             return self._retreat(attempt, it, operator.failed(step, measure.diverged, len(attempt.changes) - 1))
-        attempt.distance, attempt.gain = measure.distance, measure.gain
+        attempt.distance, attempt.gain = measure.distance if measure.distance < math.inf else None, measure.gain
         if not self._moved_on(attempt, it, image, measure):
             operator.advance(step, it, image, measure)
             it.accelerated |= it.fallback is not None

@@ -35,7 +35,9 @@ from gridsolve.worker.bellman.work import Result
 
 _MOST_COEFFICIENTS = 2 * 10**8
 _MOST_PROBLEMS = 10**11
-_OPERATIONS_A_NANOSECOND = 4
+_OPERATIONS_A_NANOSECOND = {True: 4, False: 16}
+"""By whether the basis is local, and so reads its coefficients lane by lane."""
+
 _TRIAL_WORK = 1e8
 _SMALL_HOWARD = 3e8
 """The most arithmetic in a round of Howard's step for which one task does all the rounds."""
@@ -144,7 +146,11 @@ class BellmanOperator(Operator):
         return Trial(self.tasks(replace(step, points=points))[0], cost, 8 * states * self._kept(basis))
 
     def work(self, nodes: int, grids: Grids, discretisation: Discretisation) -> float:
-        return nodes * work_at_a_node(self.problem, grids.each[0], discretisation).maximise / _OPERATIONS_A_NANOSECOND
+        return (
+            nodes
+            * work_at_a_node(self.problem, grids.each[0], discretisation).maximise
+            / _OPERATIONS_A_NANOSECOND[grids.each[0].is_local]
+        )
 
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
         settings, jumps = attempt.discretisation.grid, attempt.discretisation.starts > 1

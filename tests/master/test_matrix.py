@@ -14,7 +14,7 @@ import gridsolve as gs
 ALPHA, BETA, HORIZON = 0.36, 0.6, 3
 K = np.linspace(0.08, 0.24, 9)
 BASES = {
-    "chebyshev": ({"degree": 12}, 1e-5),
+    "chebyshev": ({"degree": 14}, 1e-5),
     "spline": ({"level": 5}, 1e-4),
     "sparse": ({"level": 6, "basis": "cubic"}, 1e-4),
 }
@@ -28,7 +28,7 @@ class Economy:
         return self.unit * s.z * self.number(s.k / self.unit) ** ALPHA
 
     def states(self):
-        return gs.Box(k=(0.07 * self.unit, 0.25 * self.unit)), gs.Markov(
+        return gs.Box(k=(0.06 * self.unit, 0.25 * self.unit)), gs.Markov(
             z=[0.95, 1.05], transition=[[0.8, 0.2], [0.3, 0.7]]
         )
 

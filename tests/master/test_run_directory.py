@@ -20,7 +20,7 @@ def test_a_run_gives_back_its_model_and_state_wherever_it_is_moved(tmp_path):
     toy.create(tmp_path / "runs" / "first").remember(backend={"name": "mock", "options": {"seed": 3}})
     run = RunDirectory.open(shutil.move(tmp_path / "runs" / "first", tmp_path / "moved"))
     assert (run.model.digest, run.state.digest) == (toy.model.digest, toy.start(None).digest)
-    assert (run.manifest["format"], run.max_iterations) == (1, 7)
+    assert (run.manifest["format"], run.max_iterations) == (2, 7)
     assert run.backend == {"name": "mock", "options": {"seed": 3}}
 
 

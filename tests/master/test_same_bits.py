@@ -13,7 +13,7 @@ from gridsolve.master.run_directory import RunDirectory
 from gridsolve.submit import local
 
 MODELS = {
-    "growth": ("growth", {"sectors": 2}),
+    "growth": ("growth", {"sectors": 2, "batch": 100}),
     "growth-in-batches": ("growth", {"sectors": 2, "batch": 25, "horizon": 2}),
     "adaptive-two-asset": ("two-asset", {"level": 1, "max_points": 900}),
     "adaptive-irbc": ("irbc", {"irreversible": True, "level": 2, "threshold": 0.01, "max_level": 4, "tolerance": 1e-4}),

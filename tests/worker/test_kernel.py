@@ -179,9 +179,10 @@ from gridsolve.master.in_process import solve_in_process
 from gridsolve.master.methods import method_for
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import Growth
+from gridsolve.solution.solved import Solved
 from gridsolve.worker.kernels.llvm import LANES
 model = trace(Growth(sectors=1), {"solver": "newton", "rescue": "scipy", "device": "cpu"})
-print(LANES, *solve_in_process(method_for(model)).arrays["0/coefficients"].ravel())
+print(LANES, *Solved(model, solve_in_process(method_for(model)), {}).attempt.functions[0].coefficients.ravel())
 """
 
 

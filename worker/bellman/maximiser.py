@@ -94,7 +94,9 @@ def _try_starts(
         best.improve(free, Found(other.u[:, part], other.value[part], other.solved[part]))
     # A search's tolerance follows the objective's size at its start, which may be immense. So a winner is polished.
     if (won := np.flatnonzero(best.solved & ~(found.solved & (best.value == found.value)))).size:
-        found.improve(won, search(period, select(blocks, won), select(ranges, won), best.u[:, won], WARM, persist=False))
+        found.improve(
+            won, search(period, select(blocks, won), select(ranges, won), best.u[:, won], WARM, persist=False)
+        )
 
 
 def _at_policy(period: Period, nodes: Blocks, policy: Floats) -> Blocks:

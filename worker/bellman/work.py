@@ -26,7 +26,7 @@ class Work:
     slopes: bool = False
     keep_policy: bool = False
     hide_free: bool = False
-    """Whether a control that makes no difference at a node is given as NaN, as a portfolio is where nothing is saved."""
+    """Whether to give NaN for a control that makes no difference, as a portfolio where nothing is saved."""
 
     fit: bool = False
     """Whether the nodes are the whole grid, and the result is to be their values' coefficients."""
