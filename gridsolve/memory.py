@@ -2,14 +2,38 @@
 
 import os
 from contextlib import suppress
+from functools import cache
+from pathlib import Path
 
 from gridsolve.errors import InputError
 
+_ASSUMED = 32 * 10**9
+"""Where the system does not tell."""
+
 
 def physical_memory() -> int:
-    with suppress(AttributeError, ValueError):  # Windows has no sysconf.
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return 32 * 10**9
+    """The bytes that this process may use: the machine's, or less under the cap of a control group or `ulimit`."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return _ASSUMED
+    limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min(size for size in (installed, *limits, *_cgroup_limits()) if size > 0)
+
+
+@cache
+def _cgroup_limits(groups: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:
+    """The memory limits of this process's control group and of those above it, in versions 1 and 2: see cgroups(7)."""
+    limits = []
+    with suppress(OSError):
+        for _, controllers, group in (line.split(":", 2) for line in groups.read_text().splitlines()):
+            if not controllers or "memory" in controllers.split(","):
+                name, own = "memory.limit_in_bytes" if controllers else "memory.max", Path(group.lstrip("/"))
+                for folder in (own, *own.parents):
+                    with suppress(OSError, ValueError):  # With no limit, the file says "max".
+                        limits.append(int((root / controllers / folder / name).read_text()))
+    return limits
 
 
 def keep_freed_memory() -> None:
@@ -25,7 +49,7 @@ def keep_freed_memory() -> None:
 def require_memory(size: float, what: str, fix: str) -> None:
     if size > physical_memory():
         raise InputError(
-            f"{what} would take {size_text(size)} of memory, and this machine has {size_text(physical_memory())}. {fix}"
+            f"{what} would take {size_text(size)} of memory, and there is {size_text(physical_memory())}. {fix}"
         )
 
 

@@ -5,11 +5,14 @@ import os
 import re
 import tomllib
 from contextlib import suppress
+from itertools import accumulate
 
 from gridsolve.arrays import Json
 from gridsolve.errors import InputError
 from gridsolve.formats.text import UNREADABLE, open_text, trimmed
 
+_DEEPEST = 50
+_TOO_DEEP = f"has lists or tables nested more than {_DEEPEST} deep. Check its brackets."
 _HINTS = (
     (r"[“”‘’„]", 'Use straight quotes, as in "text".'),
     (r'".*\\', "Write a path with forward slashes, or in 'single quotes'."),
@@ -26,6 +29,9 @@ def read_toml(path: str | os.PathLike[str]) -> Json:
         lines = [trimmed(line).replace("\xa0", " ") for line in file]
     try:
         document = tomllib.loads("\n".join([*lines, ""]))
+        _refuse_deep(document, path)
+    except RecursionError:
+        raise InputError(f"{path} {_TOO_DEEP}") from None
     except tomllib.TOMLDecodeError as error:
         cause, _, place = str(error).partition(" (at ")
         number = int(found[1]) if (found := re.match(r"line (\d+)", place)) else len(lines)
@@ -37,11 +43,20 @@ def read_toml(path: str | os.PathLike[str]) -> Json:
     return document
 
 
+def _refuse_deep(document: Json, source: object) -> None:
+    level: list[object] = [document]
+    for _ in range(_DEEPEST):
+        nested = (part.values() if isinstance(part, dict) else part for part in level if isinstance(part, dict | list))
+        if not (level := [entry for part in nested for entry in part]):
+            return
+    raise InputError(f"{source} {_TOO_DEEP}")
+
+
 def _is_toml(line: str) -> bool:
     """A line that is sound by itself clashes with another, as when a key is given twice."""
     try:
         tomllib.loads(line)
-    except tomllib.TOMLDecodeError:
+    except (tomllib.TOMLDecodeError, RecursionError):
         return False
     return True
 
@@ -51,8 +66,11 @@ def literal(text: str) -> object:
     text = trimmed(text)
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
+    if max(accumulate((letter in "[{") - (letter in "]}") for letter in text), default=0) >= _DEEPEST:
+        raise InputError(f"The value {text:.20}... {_TOO_DEEP}")
     with suppress(tomllib.TOMLDecodeError):
         document = tomllib.loads(f"value = {text}")
+        _refuse_deep(document, f"The value {text:.20}...")
         if len(document) == 1 and not isinstance(document["value"], datetime.date | datetime.time):
             return document["value"]
     with suppress(ValueError):

@@ -56,3 +56,11 @@ def test_a_repeated_line_gets_no_advice_on_its_spelling(tmp_path, line):
     (tmp_path / "run.toml").write_text(f"{line}\n{line}\n", "utf-8")
     with pytest.raises(InputError, match=r"line 2: [^.]*\.\n"):
         read_toml(tmp_path / "run.toml")
+
+
+@pytest.mark.parametrize("value", ["[" * 5000 + "]" * 5000, "[" * 60 + "]" * 60, "{" + "a." * 2000 + "a = 1}"], ids=len)
+def test_deep_nesting_is_refused_in_one_line(tmp_path, value):
+    (tmp_path / "run.toml").write_text(f"x = {value}")
+    for attempt in (lambda: read_toml(tmp_path / "run.toml"), lambda: literal(value)):
+        with pytest.raises(InputError, match=r"^.*nested more than 50 deep.*$"):
+            attempt()
