@@ -6,6 +6,8 @@ The names in `__all__`, and those of `gridsolve.models`, are the whole public in
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from gridsolve.notebook import show_tables_as_html as _show_tables_as_html
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from gridsolve.arrays import Number
     from gridsolve.errors import AccuracyWarning, GridsolveError, InputError, SolveError
     from gridsolve.master.run_directory import status
+    from gridsolve.modelling.autoregression import rouwenhorst, tauchen
     from gridsolve.modelling.bellman import Bellman
     from gridsolve.modelling.equilibrium import Equilibrium
     from gridsolve.modelling.hjb import HJB
@@ -35,6 +38,7 @@ _MODULES = {
     "arrays": "Number",
     "errors": "AccuracyWarning GridsolveError InputError SolveError",
     "master.run_directory": "status",
+    "modelling.autoregression": "rouwenhorst tauchen",
     "modelling.bellman": "Bellman",
     "modelling.equilibrium": "Equilibrium",
     "modelling.hjb": "HJB",
@@ -56,7 +60,8 @@ __all__ = [
     "HJB", "AccuracyWarning", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor",
     "InputError", "Markov",
     "Mock", "Normal", "Number", "Pilots", "Solution", "SolveError", "SparseGrid", "SparseInterpolant",
-    "Variables", "interp", "load", "maximum", "minimum", "resume", "solve", "status", "sweep", "where",
+    "Variables", "interp", "load", "maximum", "minimum", "resume", "rouwenhorst", "solve", "status", "sweep",
+    "tauchen", "where",
     "write_dag",
 ]  # fmt: skip
 
@@ -84,3 +89,5 @@ def __dir__() -> list[str]:
 
 if not TYPE_CHECKING:  # With this, a type checker would accept any name.
     __getattr__ = _imported
+
+_show_tables_as_html()

@@ -2,12 +2,23 @@
 
 import difflib
 import math
+import traceback
 from collections.abc import Iterable
 from numbers import Integral, Real
 
 
 class GridsolveError(Exception):
     """The base of every error that gridsolve raises on purpose."""
+
+    def _render_traceback_(self) -> list[str]:
+        """What a notebook shows: the user's own calls and the message, without the frames inside gridsolve."""
+        calls = [
+            (frame, line)
+            for frame, line in traceback.walk_tb(self.__traceback__)
+            if frame.f_globals.get("__name__", "").partition(".")[0] not in ("gridsolve", "contextlib", "IPython")
+        ]
+        lines = [line.rstrip() for line in traceback.StackSummary.extract(iter(calls)).format()]
+        return [*lines, f"{type(self).__name__}: {self}"]
 
 
 class InputError(GridsolveError):

@@ -15,6 +15,7 @@ from gridsolve.running import launch, placement, sweeps
 from gridsolve.running.cases import read_cases
 from gridsolve.running.device import check_device
 from gridsolve.running.placement import BackendLike
+from gridsolve.running.repeat import solved_before
 from gridsolve.running.request import ModelLike, read_request
 from gridsolve.solution.solution import Solution
 from gridsolve.solution.stored import load
@@ -50,11 +51,12 @@ def solve(
     request = read_request(model, settings, solver, device, accuracy, budget)
     chosen, standing = placement.choose(backend, workers, request.standing)
     display = Display(progress)
-    instance = request.model()
-    traced = launch.traced(instance, request.options(), display)
+    traced = launch.traced(request.model(), request.options(), display)
+    if kept := solved_before(traced, out, display):
+        return launch.solution(kept, kept.state, untraced.unpack(traced), keep=True)
     run = launch.begin(traced, _earlier(start_from), out, chosen, standing, display)
     state = launch.finish(run, chosen, display)
-    return launch.solution(run, state, untraced.bind(traced.meta["untraced"], instance), keep=out is not None)
+    return launch.solution(run, state, untraced.unpack(traced), keep=out is not None)
 
 
 def resume(
@@ -110,7 +112,7 @@ def sweep(
 ) -> pa.Table:
     """Solve `model` for each combination of the values in `vary`, or for each of `cases`, one solve a task.
 
-    `cases` is a CSV file, a list of dicts, or a pandas, Polars or Arrow table. The other arguments are those of
+    `cases` is a file, a list of dicts, or a pandas, Polars or Arrow table. The other arguments are those of
     `solve`. Returns a row for each case, failed ones too. Case n, if solved, is the run `out`/cases/n.
     """
     require_folder("out", out)
@@ -120,6 +122,8 @@ def sweep(
     traced = sweeps.trace_all(
         request, read_cases(request, vary, cases, display.note), options, _earlier(start_from), display
     )
+    if kept := solved_before(traced, out, display):
+        return sweeps.finish(kept, chosen, display)
     RunDirectory.check_free(out, traced)
     check_device(traced, chosen)
     run = RunDirectory.create(out, traced, sweeps.first_state(traced))

@@ -19,7 +19,7 @@ KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
 NAMES = """
     AccuracyWarning Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Markov Mock Normal
     Number Pilots Solution SolveError SparseGrid SparseInterpolant Variables
-    interp load maximum minimum resume solve status sweep where write_dag
+    interp load maximum minimum resume rouwenhorst solve status sweep tauchen where write_dag
 """
 MODELS = {  # The class, its parameters, its states and its policy.
     "growth": "Growth: sectors beta delta zeta psi gamma eta: k theta: c l inv",
@@ -46,6 +46,8 @@ CALLS = {
     "maximum": "a b",
     "minimum": "a b",
     "interp": "x xp fp",
+    "rouwenhorst": "n rho sigma * mean",
+    "tauchen": "n rho sigma * mean width",
     "Box": "* size **",
     "Markov": "* transition rates size **",
     "Discrete": "* probabilities size **",

@@ -16,10 +16,10 @@ from gridsolve.solution.stored import load
 
 def evaluate(options: Namespace, output: Output) -> None:
     evaluation = Evaluation(load(options.run, options.model)._solved, tell)
-    for number, table in enumerate(evaluation.of_csv(options.points)):
+    for number, table in enumerate(evaluation.of_file(options.points)):
         output.table(table, header=number == 0)
-    if evaluation.warning:
-        tell(f"Warning: {evaluation.warning} See the column outside_box.")
+    for warning in evaluation.warnings:
+        tell(f"Warning: {warning}")
 
 
 def check(options: Namespace, output: Output) -> None:

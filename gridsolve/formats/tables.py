@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -27,7 +28,8 @@ def _as_arrow(array: Array) -> pa.Array:
 
 def inert(text: str) -> str:
     """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula and not re.fullmatch(r"[-+][\d.,]+([eE][-+]?\d+)?", text) else text
 
 
 def csv_bytes(table: pa.Table, header: bool = True) -> bytes:
@@ -35,9 +37,9 @@ def csv_bytes(table: pa.Table, header: bool = True) -> bytes:
     import pyarrow.csv
 
     for place, column in enumerate(table.columns):
-        if pa.types.is_string(column.type):
-            cells = pa.array([cell and inert(cell) for cell in column.to_pylist()], pa.string())
-            table = table.set_column(place, table.field(place), cells)
+        if not pa.types.is_primitive(column.type):
+            cells = pa.array([None if cell is None else inert(str(cell)) for cell in column.to_pylist()], pa.string())
+            table = table.set_column(place, table.field(place).name, cells)
     names, sink = io.StringIO(), pa.BufferOutputStream()
     if header:
         csv.writer(names, lineterminator="\n").writerow(map(inert, table.column_names))

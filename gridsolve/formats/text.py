@@ -1,11 +1,13 @@
 """Text files as editors and spreadsheets save them, and names as people type them."""
 
 import codecs
+import gzip
 import io
 import os
 import re
 import sys
 import unicodedata
+import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,28 +25,47 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_GZIP = b"\x1f\x8b"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"PAR1": "a Parquet file",
-    b"{\\rtf": "rich text",
+    (b"PK\x03\x04",): "a workbook or a zip archive",
+    (b"\xd0\xcf\x11\xe0",): "an Excel workbook",
+    (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!", _GZIP): "compressed",
+    (b"PAR1",): "a Parquet file",
+    (b"ARROW1", b"FEA1"): "a Feather file",
+    (b"<stata_dta>",): "a Stata file",
+    (b"RDX2\n", b"RDX3\n", b"X\n\x00\x00"): "an R data file",
+    (b"MATLAB 5", b"MATLAB 7"): "a MATLAB file",
+    (b"\x89HDF",): "an HDF5 file",
+    (b"\x93NUMPY",): "a NumPy file",
+    (b"%PDF",): "a PDF file",
+    (b"{\\rtf",): "rich text",
 }
+_HEAD = 256
+"""The bytes by which a file's kind and encoding are told."""
 
 
 @contextmanager
 def open_text(path: str | os.PathLike[str]) -> Iterator[TextIO]:
-    """The file, or standard input for "-", in the encoding that its first bytes show and with any line ending."""
+    """The file, or standard input for "-", in the encoding that its first bytes show and with any line ending.
+
+    It may be compressed with gzip.
+    """
     try:
         raw: Any = open(sys.stdin.fileno(), "rb", closefd=False) if path == "-" else Path(path).expanduser().open("rb")  # noqa: SIM115
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    with raw:
-        head = raw.peek(256)[:256]
-        for magic, what in _NOT_TEXT.items():
-            if head.startswith(magic):
-                raise InputError(f"{path} is {what}. Save it as plain text: a table as CSV.")
-        yield io.TextIOWrapper(raw, _encoding(head), errors="replace")
+    with raw, io.BufferedReader(gzip.GzipFile(fileobj=raw)) if raw.peek(2).startswith(_GZIP) else raw as data:
+        try:
+            head = data.peek(_HEAD)[:_HEAD]
+            what = next((what for magic, what in _NOT_TEXT.items() if head.startswith(magic)), None)
+            if (
+                what
+                or len(re.findall("[\x00-\x08\x0e-\x19]", head.decode(_encoding(head), "replace").rstrip("\0"))) > 2
+            ):
+                raise InputError(f"{path} is {what or 'a binary file'}. Save it as plain text: a table as CSV.")
+            yield io.TextIOWrapper(data, _encoding(head), errors="replace")
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file: {error}. Copy it again.") from None
 
 
 def _encoding(head: bytes) -> str:
@@ -62,7 +83,7 @@ def trimmed(text: str) -> str:
 
 
 def meant(typed: str, names: Collection[str]) -> str | None:
-    """The one name that `typed` is, apart from letter case, spaces, hyphens and underscores."""
+    """The one name that `typed` is, apart from letter case, spaces, dots, hyphens and underscores."""
     typed = trimmed(typed)
     if typed in names:
         return typed
@@ -73,7 +94,7 @@ def meant(typed: str, names: Collection[str]) -> str | None:
 
 
 def _joined(name: str) -> str:
-    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", name))
+    return re.sub(r"[\s._-]", "", unicodedata.normalize("NFKC", name))
 
 
 def aligned(rows: Sequence[Sequence[str]], indent: str = "") -> str:

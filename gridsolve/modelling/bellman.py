@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats, Json, Number
 from gridsolve.errors import InputError
-from gridsolve.modelling import bounds, declarations
+from gridsolve.modelling import bounds, declarations, rounding
 from gridsolve.modelling.layout import RESERVED, Layout, Variables, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Declared, Shocks
@@ -224,6 +224,14 @@ class _BellmanTracer:
                     raise InputError(
                         f"`probabilities` must give {len(chain)} numbers for `{name}`, one for each value."
                     )
+                if all(isinstance(entry, float) for entry in np.ravel(given[name])):  # The same at every node.
+                    chances = np.array(given[name], float).ravel()
+                    error = chances.sum() - 1
+                    if rounding.explains(chances, error) and (
+                        note := rounding.note(f"The `probabilities` of `{name}`", error)
+                    ):
+                        given[name] = chances / chances.sum()
+                        self.tracer.notes.append(note)
                 decided[name] = (len(chain),)
             elif name in given:
                 raise InputError(f"`{name}` has both a `transition` matrix and `probabilities`. Leave one out.")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from typing import ClassVar, Self, TypeVar
 
 import numpy as np
@@ -15,11 +16,17 @@ Pair = Sequence[ArrayLike] | Floats
 """Two numbers or two vectors, such as (lower, upper)."""
 
 
+noted: ContextVar[list[str]] = ContextVar("noted")
+"""While a model is traced, where the notes of its declarations go."""
+
+
 class Declaration:
     """States or shocks, whose variables are named by keywords."""
 
     _example: ClassVar[str]
     _layout: Layout
+    _note = ""
+    """What the user should know of how the declaration was read."""
 
     def __new__(cls, *unnamed: object, **named: object) -> Self:
         if unnamed:
@@ -93,4 +100,6 @@ def parts(declared: object, kinds: tuple[type[First], type[Second]], source: str
         if not isinstance(part, kinds):
             expected = " or ".join(f"gs.{kind.__name__}(...)" for kind in kinds)
             raise InputError(f"`{source}` must return {expected}, or a tuple of them, not {part!r:.60}.")
+    notes = noted.get([])
+    notes += (part._note for part in found if part._note and part._note not in notes)
     return found

@@ -63,3 +63,12 @@ def given(model: object, settings: Iterable[str]) -> list[str]:
         for name in sorted(NUMERICAL_SETTINGS.intersection(settings) - read_settings(model))
         if named.get(name) or is_users(owner_of(type(model), name))
     ]
+
+
+def shared_name_notes(model: object, settings: Iterable[str]) -> list[str]:
+    """A note on each of a kind's `settings` that the traced model has taken as a parameter of its own."""
+    return [
+        f"The model's methods read `{name}`, which is also the name of a solver setting, so the one value may steer "
+        "the solver as well. If it is a parameter of the model, give it another name."
+        for name in sorted(read_settings(model).intersection(settings))
+    ]

@@ -9,7 +9,13 @@ from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats, Integers, Json
 from gridsolve.errors import InputError
-from gridsolve.modelling import declarations
+from gridsolve.modelling import declarations, rounding
+
+_SAME_VALUE = 1e-5
+"""A value this close to a state's, as a share of the chain's largest, is that state's."""
+
+_CLEARLY_NEARER = 3
+"""A rounded value must be this many times nearer to one state than to any other."""
 
 
 class _SparseMatrix(Protocol):
@@ -37,6 +43,22 @@ class Chain:
         """For each state, those that may follow it and their entries. Where the controls decide, each counts 1."""
         matrix = np.ones((len(self), len(self))) if self.matrix is None else self.matrix
         return [(np.flatnonzero(row), row[row != 0]) for row in matrix]
+
+    def find(self, values: Floats, name: str) -> Integers:
+        """The state for each column of `values`, which may be rounded as long as no other state is near."""
+        found, nearest = np.zeros(values.shape[1], np.int64), np.full(values.shape[1], np.inf)
+        for state, own in enumerate(self.values):
+            gap = np.abs(values - own[:, None]).max(axis=0)
+            found, nearest = np.where(gap < nearest, state, found), np.fmin(gap, nearest)
+        inexact = values[:, nearest > _SAME_VALUE * np.abs(self.values).max()]
+        for typed in np.unique(inexact, axis=1).T if inexact.size else ():
+            gaps = np.abs(self.values - typed).max(axis=1)
+            is_clear = np.sum(gaps < _CLEARLY_NEARER * gaps.min()) == 1
+            if not (is_clear and rounding.is_rounded(typed, self.values[gaps.argmin()])):
+                given, *known = ("/".join(f"{v:.9g}" for v in row) for row in (typed, *self.values))
+                listed = ", ".join(known[:15]) + (", ..." if len(known) > 15 else "")
+                raise InputError(f"`{name}` is discrete, and {given} is not one of its values: {listed}.")
+        return found
 
     def to_json(self) -> Json:
         rows = None if self.matrix is None else [[to.tolist(), entries.tolist()] for to, entries in self.rows]
@@ -80,9 +102,11 @@ class Markov(declarations.Declaration):
             raise InputError(f"Give `{name}` a transition matrix or rates, not both.")
         matrix = None
         if transition is not None:
-            matrix = _probabilities(_square(transition, len(table), f"The transition matrix of `{name}`"), name)
+            matrix, self._note = _probabilities(
+                _square(transition, len(table), f"The transition matrix of `{name}`"), name
+            )
         elif rates is not None:
-            matrix = _generator(_square(rates, len(table), f"The rates of `{name}`"), name)
+            matrix, self._note = _generator(_square(rates, len(table), f"The rates of `{name}`"), name)
         self._chains = (Chain(table, matrix, rates is not None),) * declarations.copies(size)
 
 
@@ -93,24 +117,29 @@ def _square(given: Matrix, states: int, what: str) -> Floats:
     return matrix
 
 
-def _probabilities(matrix: Floats, name: str) -> Floats:
-    for number, row in enumerate(matrix, 1):
+def _probabilities(matrix: Floats, name: str) -> tuple[Floats, str]:
+    """The matrix with rows that sum to 1, and a note if they were off by their rounding."""
+    errors = np.abs(matrix.sum(axis=1) - 1)
+    for number, (row, error) in enumerate(zip(matrix, errors, strict=True), 1):
         where = f"Row {number} of the transition matrix of `{name}`"
         if row.min() < 0:
             raise InputError(f"{where} has the negative probability {row.min():.6g}.")
-        if abs(row.sum() - 1) > 1e-6:
-            transposed = np.allclose(matrix.sum(axis=0), 1)
+        if not rounding.explains(row, error):
+            transposed = all(rounding.explains(column, column.sum() - 1) for column in matrix.T)
             hint = "Its columns sum to 1, so transpose it. " if transposed else ""
             raise InputError(f"{where} sums to {row.sum():.8g}, not 1. {hint}A row lists what may follow one value.")
-    return matrix / matrix.sum(axis=1, keepdims=True)
+    note = rounding.note(f"The rows of the transition matrix of `{name}`", errors.max())
+    return matrix / matrix.sum(axis=1, keepdims=True), note
 
 
-def _generator(matrix: Floats, name: str) -> Floats:
-    """The rates with the diagonal that makes each row sum to 0. The user may have left it at 0."""
-    jumps = matrix - np.diag(matrix.diagonal())
+def _generator(matrix: Floats, name: str) -> tuple[Floats, str]:
+    """The rates with the diagonal that makes each row sum to 0, and a note if the user's was off by its rounding."""
+    jumps, note = matrix - np.diag(matrix.diagonal()), ""
     for number, (row, own) in enumerate(zip(jumps, matrix.diagonal(), strict=True), 1):
         if row.min() < 0:
             raise InputError(f"Row {number} of the rates of `{name}` has the negative rate {row.min():.6g}.")
-        if own != 0 and abs(own + row.sum()) > 1e-6 * row.sum():
-            raise InputError(f"Row {number} of the rates of `{name}` must sum to 0, or have 0 on the diagonal.")
-    return jumps - np.diag(jumps.sum(axis=1))
+        if own != 0 and abs(error := own + row.sum()) > rounding.EXACT * row.sum():
+            if not rounding.explains(matrix[number - 1], error, row.sum()):
+                raise InputError(f"Row {number} of the rates of `{name}` must sum to 0, or have 0 on the diagonal.")
+            note = f"The rates of `{name}` seem rounded, so their diagonal was reset to make each row sum to 0."
+    return jumps - np.diag(jumps.sum(axis=1)), note

@@ -1,14 +1,18 @@
 """A setting's default, and its value as the type that it is declared with."""
 
 import dataclasses
+import json
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any, Literal, get_origin
 
 import numpy as np
 
-from gridsolve.errors import InputError
+from gridsolve.errors import InputError, did_you_mean
 
 
 def is_users(cls: type) -> bool:
@@ -36,7 +40,7 @@ def differs(value: Any, default: object) -> bool:
 
 
 def converted(name: str, value: Any, annotation: object, default: object) -> object:
-    """`value` as the type that its setting has. Only int, float, bool and str are known; other types pass."""
+    """`value` as the type that its setting has. Beyond int, float, bool and str, its default shows that type."""
     text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
     types = {"str"} if get_origin(annotation) is Literal else {word.strip() for word in text.split("|")}
     value = value.item() if isinstance(value, np.generic) else value
@@ -45,6 +49,8 @@ def converted(name: str, value: Any, annotation: object, default: object) -> obj
         raise InputError(f"The setting `{name}` is NaN. Give it a number.")
     if "None" in types and (value is None or (isinstance(value, str) and value.lower() == "none")):
         return None
+    if (default is None or default is dataclasses.MISSING) and "ndarray" in text.lower():
+        default = np.empty(0, int)
     convert: Callable[..., object]
     match sorted(types - {"None"}):
         case ["int"]:
@@ -56,10 +62,57 @@ def converted(name: str, value: Any, annotation: object, default: object) -> obj
         case ["str"]:
             convert, expected, fits = str, "a word", isinstance(value, str)
         case _:
-            convert, expected = lambda same: same, f"like its default, {default!r:.60}"
+            convert, expected = partial(_like, default, name), f"like its default, {default!r:.60}"
             expected = "a number" if isinstance(default, Real) and not isinstance(default, bool) else expected
             numeric = isinstance(default, Real | list | tuple | np.ndarray) and "str" not in types
             fits = not (numeric and isinstance(value, str))
     if not fits:
         raise InputError(f"The setting `{name}` must be {expected}, not {value!r:.60}.")
     return convert(value)
+
+
+def _like(default: Any, name: str, value: Any) -> object:
+    """A list or a table, which is all that a file or a command can give, as the array or object that `default` is."""
+    if isinstance(default, np.ndarray) and isinstance(value, list | tuple):
+        with suppress(ValueError):
+            array = np.array(value)
+            if default.dtype.kind not in "iuf" or array.dtype.kind in "biuf":
+                return array.astype(float) if default.dtype.kind == "f" else array
+        raise InputError(f"The setting `{name}` must be numbers, in rows of equal length, not {value!r:.60}.")
+    if isinstance(default, tuple) and isinstance(value, list):
+        is_named = hasattr(default, "_make") and len(value) == len(default)
+        return getattr(default, "_make")(value) if is_named else tuple(value)  # noqa: B009
+    if isinstance(value, dict) and isinstance(default, dict):
+        return (
+            {key: _like(default.get(key), f"{name}.{key}", entry) for key, entry in value.items()}
+            if type(value) is dict
+            else value
+        )
+    if isinstance(value, dict) and (fields := _fields(default)) is not None:
+        if unknown := [key for key in value if key not in fields]:
+            raise InputError(f"The setting `{name}` has no field `{unknown[0]}`. {did_you_mean(unknown[0], fields)}")
+        changes = {k: _like(fields[k], f"{name}.{k}", v) for k, v in value.items() if plain(v) != plain(fields[k])}
+        return (
+            SimpleNamespace(**fields | changes)
+            if isinstance(default, SimpleNamespace)
+            else dataclasses.replace(default, **changes)
+        )
+    return value
+
+
+def _fields(value: object) -> dict[str, object] | None:
+    """What an object of parameters is made from, if `value` is one."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    return vars(value) if isinstance(value, SimpleNamespace) else None
+
+
+def plain(setting: object) -> object:
+    """A setting as JSON holds it. What JSON cannot hold, such as a function, becomes the name of its type."""
+
+    def encoded(value: object) -> object:
+        return value.tolist() if hasattr(value, "tolist") else _fields(value) or type(value).__name__
+
+    if type(setting) in (int, float, bool, str, type(None)):
+        return setting
+    return json.loads(json.dumps(setting, skipkeys=True, default=encoded))

@@ -11,7 +11,7 @@ from gridsolve.approximation import quadrature
 from gridsolve.approximation.quadrature import Rule
 from gridsolve.arrays import Floats, Json
 from gridsolve.errors import InputError, did_you_mean, whole_number
-from gridsolve.modelling import declarations
+from gridsolve.modelling import declarations, rounding
 from gridsolve.modelling.layout import Layout
 
 _RULES = ("gauss-hermite", "monomial", "monomial-5")
@@ -34,8 +34,9 @@ class Discrete(declarations.Declaration):
         chances = declarations.numbers(probabilities, what)
         if chances.shape != (len(table),):
             raise InputError(f"{what} must be {len(table)} numbers, one for each value.")
-        if chances.min() < 0 or abs(chances.sum() - 1) > 1e-6:
+        if chances.min() < 0 or not rounding.explains(chances, chances.sum() - 1):
             raise InputError(f"{what} must be 0 or more and sum to 1, but they sum to {chances.sum():.8g}.")
+        self._note = rounding.note(what, chances.sum() - 1)
         possible = chances > 0
         factor = {"values": table[possible].tolist(), "weights": (chances[possible] / chances.sum()).tolist()}
         self._factors = [factor] * declarations.copies(size)

@@ -42,6 +42,10 @@ Returned = TypeVar("Returned")
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
+class TruthValue(InputError):
+    """A method returned true or false where a residual is needed."""
+
+
 @dataclass(frozen=True)
 class Signature:
     name: str
@@ -119,7 +123,7 @@ class Signature:
             compared = type(entry) is Expr and entry.op in CONDITIONS
             if (compared and entry.op not in wanted) or _has_truth(given):
                 sign = "a == b" if self.form == "equations" else "a >= b"
-                raise InputError(f"`{self.name}` returns true or false for `{name}`. For {sign}, return a - b.")
+                raise TruthValue(f"`{self.name}` returns true or false for `{name}`. For {sign}, return a - b.")
             if compared:
                 entry = entry.args[0] - entry.args[1] if entry.op == "equal" else entry.args[1] - entry.args[0]
             entries.append(entry)

@@ -121,22 +121,14 @@ class StateSpace:
         return following
 
     def find(self, values: Floats) -> Integers:
-        """The discrete states whose Markov variables are the columns of `values`, to six digits."""
+        """The discrete states whose Markov variables are the columns of `values`, to six digits or those given."""
         discrete, start = np.zeros(values.shape[1], np.int64), 0
         for chain in self.chains:
             stop = start + chain.values.shape[1]
-            digit, nearest = np.zeros_like(discrete), np.full(len(discrete), np.inf)
-            for state, own in enumerate(chain.values):
-                gap = np.abs(values[start:stop] - own[:, None]).max(axis=0)
-                digit, nearest = np.where(gap < nearest, state, digit), np.fmin(gap, nearest)
-            if (wrong := np.flatnonzero(nearest > 1e-5 * np.abs(chain.values).max())).size:
-                columns = ", ".join(self.markov.columns[start:stop])
-                given, *known = (
-                    "/".join(f"{v:.9g}" for v in row) for row in (values[start:stop, wrong[0]], *chain.values)
-                )
-                listed = ", ".join(known[:15]) + (", ..." if len(known) > 15 else "")
-                raise InputError(f"`{columns}` is discrete, and {given} is not one of its values: {listed}.")
-            discrete, start = discrete * len(chain) + digit, stop
+            discrete = discrete * len(chain) + chain.find(
+                values[start:stop], ", ".join(self.markov.columns[start:stop])
+            )
+            start = stop
         return discrete
 
     def beyond(self, x: Floats) -> tuple[Booleans, Booleans]:

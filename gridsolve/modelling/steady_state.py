@@ -11,7 +11,10 @@ from gridsolve.errors import InputError
 from gridsolve.modelling import bounds, declarations
 from gridsolve.modelling.layout import Layout, UnknownVariable, Variables
 from gridsolve.modelling.shocks import Shocks
-from gridsolve.modelling.signature import Form, Signature, parameter_count
+from gridsolve.modelling.signature import Form, Signature, TruthValue, parameter_count
+from gridsolve.symbolic.expression import Untraceable
+from gridsolve.symbolic.graph import Graph
+from gridsolve.symbolic.traced import symbols, vector
 
 Named = dict[str, Floats]
 
@@ -21,9 +24,11 @@ _UNDEFINED = 1e100
 
 
 class _Equilibrium(Protocol):
-    """Two of a model's methods. The others are called by name."""
+    """Three of a model's methods. The others are called by name."""
 
     def shocks(self) -> object: ...
+
+    def equations(self, s: Variables, u: Variables, E: Variables) -> object: ...
 
     @property
     def expectations(self) -> Callable[..., object]: ...
@@ -86,13 +91,35 @@ def _residuals(model: _Equilibrium, means: Named, values: Named) -> tuple[Named,
         raise InputError(f"`steady_state` needs a start for the control `{absent[0]}`.")
     arguments = (now, now, now, now, shock)[: parameter_count(model.expectations)]
     expected = Variables(call("expectations", "named", *arguments))
-    residuals, outputs = (
-        call("equations", "equations", now, now, expected),
-        call("outputs", "named", now, now, expected),
-    )
+    try:
+        residuals = call("equations", "equations", now, now, expected)
+    except TruthValue as error:
+        residuals = _traced_equations(model, values, controls, vars(expected), error)
+    outputs = call("outputs", "named", now, now, expected)
     if residuals.keys() != set(controls):
         raise InputError(f"`steady_state` needs `equations` to return a dict by control: {', '.join(controls)}.")
     found = {name: value - now[name] for name, value in call("transition", "named", now, now, shock).items()}
     for name in controls:
         found[name] = np.clip(residuals[name], now[name] - upper[name], now[name] - lower[name])
     return found | {name: value - now[name] for name, value in outputs.items() if name in values}, outputs
+
+
+def _traced_equations(
+    model: _Equilibrium, values: Named, controls: list[str], means: Named, error: TruthValue
+) -> Named:
+    """On numbers `a == b` is true or false. With symbols for the controls and expectations, it gives a - b."""
+    blocks = {"u": {name: values[name] for name in controls}, "E": means}
+    u, expected = (
+        Layout.of({name: np.shape(v) for name, v in named.items()}).split(
+            symbols(block, len(vector(list(named.values()))))
+        )
+        for block, named in blocks.items()
+    )
+    try:
+        returned = model.equations(Variables(values), Variables(values | u), Variables(expected))
+    except Untraceable:
+        raise error from None
+    outputs = Signature("equations", (), "equations").outputs(returned)
+    numbers = {block: np.array(vector(list(named.values())), float) for block, named in blocks.items()}
+    found = Graph.of(**outputs).evaluate({}, **numbers)
+    return {name: found[name].reshape(np.shape(output))[()] for name, output in outputs.items()}

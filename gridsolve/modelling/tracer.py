@@ -5,6 +5,7 @@ import inspect
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextvars import copy_context
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ from numpy.typing import ArrayLike
 from gridsolve.arrays import Floats, Json
 from gridsolve.errors import GridsolveError, InputError
 from gridsolve.formats.record import Record
-from gridsolve.modelling import shipping, untraced
-from gridsolve.modelling.given import given
+from gridsolve.modelling import declarations, shipping, untraced
+from gridsolve.modelling.given import given, shared_name_notes
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.model import Model, kind_of
+from gridsolve.modelling.settings import plain as plain
 from gridsolve.modelling.signature import Argument, Form, Signature, parameters
 from gridsolve.modelling.unused import defines, unused_notes
 from gridsolve.modelling.user_code import blamed, failing_line, running_line
@@ -37,22 +39,16 @@ def trace(model: Model, options: Mapping[str, object]) -> Record:
     tracer = Tracer(model)
     with shipping.files_read() as files, blamed(type(model).__name__), np.errstate(all="ignore"):
         model._check()
-        meta = model._trace(tracer)
+        (context := copy_context()).run(declarations.noted.set, tracer.notes)
+        meta = context.run(model._trace, tracer)
         tracer.notes += unused_notes(model)
+    numerical = [field.name for field in dataclasses.fields(kind_of(type(model)))]
+    tracer.notes += shared_name_notes(model, numerical)
     settings = {field.name: plain(getattr(model, field.name)) for field in dataclasses.fields(model)}
     meta |= {"kind": model._kind, "name": type(model).__name__, "settings": settings, "options": dict(options)}
     meta |= {"untraced": tracer.untraced, "notes": tracer.notes}
-    meta["given"] = given(model, (field.name for field in dataclasses.fields(kind_of(type(model)))))
+    meta["given"] = given(model, numerical)
     return Record(json.loads(json.dumps(meta)), shipping.pack(model, files) if tracer.untraced else {})
-
-
-def plain(setting: object) -> object:
-    """A setting as JSON holds it."""
-    if type(setting) in (int, float, bool, str, type(None)):
-        return setting
-    return json.loads(
-        json.dumps(setting, skipkeys=True, default=lambda v: v.tolist() if hasattr(v, "tolist") else type(v).__name__)
-    )
 
 
 def _agree(a: float, b: float) -> bool:

@@ -1,12 +1,13 @@
 """The methods of a model that could not be traced, as functions that a kernel can call."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from gridsolve.arrays import Floats, Json
+from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
 from gridsolve.modelling import shipping
 from gridsolve.modelling.signature import Signature
@@ -57,7 +58,7 @@ def bind(untraced: Mapping[str, Json], model: object, folder: Path | None = None
     return {name: PythonFunction(stored, model, folder) for name, stored in untraced.items()}
 
 
-def changed(untraced: Mapping[str, Json], functions: Functions) -> list[str]:
+def _changed(untraced: Mapping[str, Json], functions: Functions) -> list[str]:
     """The methods that no longer give their "example": arguments and results, as text, since JSON has no NaN."""
     names = []
     for name, stored in untraced.items():
@@ -69,5 +70,29 @@ def changed(untraced: Mapping[str, Json], functions: Functions) -> list[str]:
 
 
 def unpack(model: Record) -> Functions:
-    """The functions of a traced model, from the code that it carries. This runs that code: only solving may."""
-    return bind(model.meta["untraced"], *shipping.unpack(model)) if model.meta["untraced"] else {}
+    """The functions of a traced model, from the code that it carries. This runs that code: only solving may.
+
+    They hold a copy of the model and of the globals that it names, so nothing that the user does later changes them.
+    """
+    return _Unpacked(model) if model.meta["untraced"] else {}
+
+
+class _Unpacked(dict[str, Callable[[Floats], Floats]]):
+    def __init__(self, model: Record) -> None:
+        super().__init__(bind(model.meta["untraced"], *shipping.unpack(model)))
+        self._model = model
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """The copy of the user's class has no name under which pickle could find it."""
+        return _Unpacked, (self._model,)
+
+
+def checked_copy(untraced: Mapping[str, Json], model: object) -> Functions:
+    """The same for the user's own object, once it has shown that it is the model that a run solved."""
+    with shipping.files_read() as files:
+        if names := _changed(untraced, bind(untraced, model)):
+            raise InputError(
+                f"This `{names[0]}` gives other results than the one that the run solved. "
+                "Give the model as it was then, or solve it again."
+            )
+    return unpack(Record({"untraced": untraced}, shipping.pack(model, files))) if untraced else {}

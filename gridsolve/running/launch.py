@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import threading
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,13 +32,25 @@ from gridsolve.submit.backend import Backend
 from gridsolve.symbolic.graph import Functions
 from gridsolve.threads import one_thread
 
+_SLOW_SECONDS = 3.0
+_LARGE_MODEL = 3000
+"""The operations of a model that takes some seconds to compile."""
+
 Earlier = tuple[Record, Record] | None
 Out = str | os.PathLike[str] | None
 
 
 def traced(model: Model, options: Json, display: Display) -> Record:
-    with one_thread():
-        record = as_stored(trace(model, options))
+    slow = threading.Timer(_SLOW_SECONDS, display.note, [f"Tracing {type(model).__name__}, which takes a while."])
+    slow.start()
+    try:
+        with one_thread():
+            record = as_stored(trace(model, options))
+    finally:
+        slow.cancel()
+        slow.join()
+    if (size := sum(len(graph["instructions"]) for graph in record.meta["graphs"].values())) >= _LARGE_MODEL:
+        display.note(f"Compiling a model of {size:,} operations. That may take a while, and is kept for later runs.")
     for note in record.meta["notes"]:
         display.note(f"Note: {note}")
     check_model(record)

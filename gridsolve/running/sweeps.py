@@ -38,10 +38,11 @@ def trace_all(request: Request, cases: list[Case], options: Json, earlier: launc
         display.note(f"Tracing {len(cases):,} cases.")
     names = list({name: None for case in sorted(cases, key=len, reverse=True) for name in case})
     entries, packed, own = [], [], request.own_settings()
+    settings = set(request.setting_names)
     for case in cases:
         entry = {"settings": [plain(case.get(name, own.get(name))) for name in names], "refusal": ""}
         try:
-            model = launch.traced(request.model(case), options, display)
+            model = launch.traced(request.model({k: v for k, v in case.items() if k in settings}), options, display)
         except InputError as error:
             entry["refusal"] = str(error)
             packed.append(b"")
@@ -190,4 +191,4 @@ def _column(values: list[Any]) -> pa.Array:
         return pa.array(values)
     if types <= {int, float}:
         return pa.array([value and float(value) for value in values], pa.float64())
-    return pa.array([value if isinstance(value, str) else json.dumps(value) for value in values])
+    return pa.array([value if isinstance(value, str | None) else json.dumps(value) for value in values])

@@ -1,11 +1,11 @@
-"""The pictures of a solution. Each function draws one on an empty Matplotlib figure."""
+"""The pictures of a solution. Each function draws one on an empty Matplotlib figure, or on a user's own axes."""
 
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, get_backend
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -25,10 +25,28 @@ BLUE, ORANGE, RED, GREY = "#2b6cb0", "#dd8a1f", "#c53030", "#a0aec0"
 _OTHERS = ("grid", "convergence", "errors", "path", "workers")
 
 
+Canvas = Figure | list[Axes]
+
+
+class _ShownOnce(Figure):
+    def _repr_mimebundle_(self, **_: object) -> None:
+        """A notebook is showing this as a cell's result, so pyplot must not show it again at the cell's end."""
+        from matplotlib import pyplot
+
+        if "inline" in get_backend():
+            pyplot.close(self)
+
+
 def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: Mapping[str, Any]) -> Figure:
     """On a figure that pyplot knows, so that `plt.show()` and a notebook show it."""
     from matplotlib import pyplot
 
+    axes = []
+    if "ax" in states and ("ax" not in solved.states.names or isinstance(np.ravel(states["ax"])[0], Axes)):
+        states = dict(states)  # A model may have a state called `ax`, so this is no keyword of its own.
+        axes = [panel for panel in np.ravel(states.pop("ax")) if panel is not None]
+        if not all(isinstance(panel, Axes) for panel in axes):
+            raise InputError("`ax` must be Matplotlib axes, as `plt.subplots()` gives them.")
     groups = {name: few_columns(Layout(((name, length),)), PANELS) for name, length in solved.policies.variables}
     groups |= {column: [column] for column in solved.policies.columns}
     groups |= {"policy": few_columns(solved.policies, PANELS)} | (
@@ -38,7 +56,7 @@ def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: M
         raise InputError(f"There is no plot `{what}`. {did_you_mean(str(what), [*_OTHERS, *reversed(groups)])}")
     if what not in groups and (along or states):
         raise InputError(f"The plot `{what}` takes no states. Those are for values and policies.")
-    figure = pyplot.figure(layout="constrained")
+    figure: Canvas = axes or pyplot.figure(layout="constrained", FigureClass=_ShownOnce)
     try:
         if what in groups:
             draw_slices(figure, slices(solved, groups[what], along, states), groups[what])
@@ -49,12 +67,17 @@ def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: M
         else:
             (draw_grid if what == "grid" else draw_convergence)(figure, solved)
     except BaseException:
-        pyplot.close(figure)
+        if isinstance(figure, Figure):
+            pyplot.close(figure)
         raise
-    return figure
+    return figure if isinstance(figure, Figure) else axes[0].figure.figure
 
 
-def _panels(figure: Figure, count: int, wide: bool = False) -> list[Axes]:
+def _panels(figure: Canvas, count: int, wide: bool = False) -> list[Axes]:
+    if not isinstance(figure, Figure):
+        if len(figure) < count:
+            raise InputError(f"This plot has {count} panels, so `ax` needs {count} axes. Or plot one policy by name.")
+        return figure[:count]
     figure.get_layout_engine().set(wspace=0.05, hspace=0.05)  # type: ignore[call-arg, union-attr]
     across = 2 if count == 4 else min(count, 3)
     down = math.ceil(count / across)
@@ -68,14 +91,16 @@ def _panels(figure: Figure, count: int, wide: bool = False) -> list[Axes]:
     return panels
 
 
-def _legend(figure: Figure, panel: Axes) -> None:
+def _legend(figure: Canvas, panel: Axes) -> None:
     handles, labels = panel.get_legend_handles_labels()
-    if handles:
+    if handles and not isinstance(figure, Figure):
+        panel.legend(frameon=False, fontsize=9)
+    elif handles and isinstance(figure, Figure):
         across = min(len(labels), max(int(figure.get_figwidth() * 11 / (max(map(len, labels)) + 6)), 1))
         figure.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False, fontsize=9)
 
 
-def draw_slices(figure: Figure, found: Slices, columns: Sequence[str]) -> None:
+def draw_slices(figure: Canvas, found: Slices, columns: Sequence[str]) -> None:
     if not columns:
         raise InputError("The model has no policy to draw.")
     colours = colormaps["viridis"](np.linspace(0.15, 0.85, len(found.lines)))
@@ -87,7 +112,8 @@ def draw_slices(figure: Figure, found: Slices, columns: Sequence[str]) -> None:
         _hide_rounding(panel)
     _legend(figure, panels[0])
     if found.held:
-        figure.suptitle(f"at {found.held}", fontsize=9, color="dimgrey")
+        title = figure.suptitle if isinstance(figure, Figure) else panels[0].set_title
+        title(f"at {found.held}", fontsize=9, color="dimgrey")
 
 
 def _hide_rounding(panel: Axes) -> None:
@@ -97,7 +123,7 @@ def _hide_rounding(panel: Axes) -> None:
         panel.set_ylim(low - max(0.05 * abs(low), 1e-3), high + max(0.05 * abs(high), 1e-3))
 
 
-def draw_grid(figure: Figure, solved: Solved) -> None:
+def draw_grid(figure: Canvas, solved: Solved) -> None:
     """The first two states, for a few discrete states if their grids differ."""
     space = solved.spaces[0]
     if not space.dimensions:
@@ -115,6 +141,8 @@ def draw_grid(figure: Figure, solved: Solved) -> None:
         if space.dimensions == 1:
             x = np.sort(nodes[0])
             panel.semilogy(x, np.gradient(x) if len(x) > 1 else space.upper - space.lower, ".", color=BLUE, ms=4)
+            low, high = panel.dataLim.intervaly
+            panel.set_ylim(low / 2, high * 2)  # Else an even grid's rounding errors would fill the panel.
             panel.set_ylabel("distance between points")
         else:
             x, y = np.unique(nodes[:2], axis=1)
@@ -123,7 +151,7 @@ def draw_grid(figure: Figure, solved: Solved) -> None:
             panel.grid(False)
 
 
-def draw_convergence(figure: Figure, solved: Solved) -> None:
+def draw_convergence(figure: Canvas, solved: Solved) -> None:
     if solved.horizon is not None:
         raise InputError("A finite horizon is solved backward once, so it has no convergence to draw.")
     changes = np.array(solved.attempt.changes, float)
@@ -135,7 +163,7 @@ def draw_convergence(figure: Figure, solved: Solved) -> None:
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def draw_errors(figure: Figure, examination: Examination) -> None:
+def draw_errors(figure: Canvas, examination: Examination) -> None:
     logs = {name: np.log10(np.maximum(sample.errors, SMALLEST)) for name, sample in examination.samples.items()}
     if not logs:
         raise SolveError("\n".join(examination.warnings))
@@ -150,7 +178,7 @@ def draw_errors(figure: Figure, examination: Examination) -> None:
     _legend(figure, panel)
 
 
-def draw_paths(figure: Figure, examination: Examination) -> None:
+def draw_paths(figure: Canvas, examination: Examination) -> None:
     solved, paths = examination.solved, examination.paths
     if paths is None:
         raise SolveError("\n".join(examination.warnings))
@@ -173,7 +201,7 @@ def draw_paths(figure: Figure, examination: Examination) -> None:
     _legend(figure, panels[0])
 
 
-def draw_workers(figure: Figure, ledger: Ledger) -> None:
+def draw_workers(figure: Canvas, ledger: Ledger) -> None:
     if not ledger.jobs_submitted or not any((timeline := ledger.timeline).running):
         raise InputError("The run has no timeline, since no master watched its jobs.")
     ends = np.minimum(timeline.seconds * np.arange(len(timeline.running) + 1), ledger.wall_seconds)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats
-from gridsolve.errors import InputError, did_you_mean
+from gridsolve.errors import GridsolveError, InputError, did_you_mean
 from gridsolve.modelling.layout import Layout
 from gridsolve.solution.solved import Points, Solved
 
@@ -75,21 +75,21 @@ def points_of(solved: Solved, columns: Mapping[str, Floats], place: Place, termi
         try:
             points.discrete[rows] = find(values)
         except InputError:
-            index, error = _first_refused(find, values)
+            index, error = first_refused(lambda part: find(values[:, part]), len(rows))  # noqa: B023
             raise InputError(f"{place(rows[index])}: {error}") from None
     return points
 
 
-def _first_refused(find: Callable[[Floats], object], values: Floats) -> tuple[int, str]:
-    """By bisection, the first point that `find` refuses, and why."""
-    good, bad, reason = 0, values.shape[1] + 1, ""
+def first_refused(attempt: Callable[[slice], object], count: int) -> tuple[int, GridsolveError | None]:
+    """By bisection, the first of `count` points at which `attempt` raises an error, and that error."""
+    good, bad, reason = 0, count + 1, None
     while bad - good > 1:
         middle = (good + bad) // 2
         try:
-            find(values[:, good:middle])
+            attempt(slice(good, middle))
             good = middle
-        except InputError as error:
-            bad, reason = middle, str(error)
+        except GridsolveError as error:
+            bad, reason = middle, error
     return good, reason
 
 

@@ -86,14 +86,15 @@ class Solution:
         return points, shape
 
     def evaluate(self, points: Any) -> pa.Table:
-        """The value and policies at the rows of a CSV file, a dict of columns, or a pandas, Polars or Arrow table.
+        """The value and policies at the rows of a file, a dict of columns, or a pandas, Polars or Arrow table.
 
-        The column `outside_box` is 1 where the solution was extrapolated.
+        The column `outside_box` is 1 where the solution was extrapolated. Columns that are not states are copied.
         """
         evaluation = Evaluation(self._solved)
-        if isinstance(points, str | os.PathLike):
-            return pa.concat_tables(evaluation.of_csv(points))
-        return evaluation.of_table(points)
+        table = evaluation.whole(points)
+        for warning in evaluation.warnings:
+            warnings.warn(warning, stacklevel=2)
+        return table
 
     def simulate(
         self, periods: int | None = None, *, paths: int = 1, seed: int = 0, start: Mapping[str, Any] | None = None
@@ -126,7 +127,7 @@ class Solution:
         "workers".
 
         Values and policies are drawn `along` one state, with the other states at the given values or else in the
-        middle of their ranges.
+        middle of their ranges. `ax=` draws on Matplotlib axes of your own: one for each panel.
         """
         from gridsolve.solution.plots import plot
 

@@ -57,13 +57,13 @@ def _functions(stored: Record, model: "ModelLike") -> Functions:
     # A setting that JSON cannot hold, such as a function, is stored as the name of its type: the model's own stays.
     own = request.own_settings()
     given = settings.keys() - computed_settings(request.kind)
-    instance = request.model({name: settings[name] for name in given if plain(own.get(name)) != settings[name]})
+    instance = request.model(
+        {
+            name: settings[name]
+            for name in given
+            if settings[name] not in (plain(own.get(name)), type(own.get(name)).__name__)
+        }
+    )
     if missing := [name for name in stored.meta["untraced"] if not hasattr(instance, name)]:
         raise InputError(f"The run needs the method `{missing[0]}`, which this {stored.meta['name']} lacks.")
-    functions = untraced.bind(stored.meta["untraced"], instance)
-    if changed := untraced.changed(stored.meta["untraced"], functions):
-        raise InputError(
-            f"This `{changed[0]}` gives other results than the one that the run solved. "
-            "Give the model as it was then, or solve it again."
-        )
-    return functions
+    return untraced.checked_copy(stored.meta["untraced"], instance)

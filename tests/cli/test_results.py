@@ -31,12 +31,13 @@ def folder(tmp_path, monkeypatch, solved):
 def test_eval_repeats_the_columns_and_adds_the_solution_at_full_precision(solved):
     Path("p.csv").write_text("t,theta2,note,K2,k1,theta1\n2,1,a,1.5,1,0.95\n0,1.1,b,3.5,1,0.95\n")
     done = gridsolve("eval run p.csv")
-    assert done.out.startswith("t,theta2,k2,k1,theta1,value,c1,c2,l1,l2,inv1,inv2,outside_box\n2,1,1.5,1,0.95,")
+    assert done.out.startswith("t,theta2,k2,k1,theta1,value,c1,c2,l1,l2,inv1,inv2,outside_box,note\n2,1,1.5,1,0.95,")
     point = {"k": [1, 1.5], "theta": [0.95, 1], "t": 2}
     assert float(done.rows[0]["value"]) == solved.value(**point)
     assert float(done.rows[0]["l2"]) == solved.policy(**point)["l"][1]
     assert [row["outside_box"] for row in done.rows] == ["0", "1"]
-    assert "p.csv, line 3: k2=3.5 is not in [0.2, 3]" in done.err and "Ignored in p.csv: `note`" in done.err
+    assert "p.csv, line 3: k2=3.5 is not in [0.2, 3]" in done.err and "not states: `note`" in done.err
+    assert [row["note"] for row in done.rows] == ["a", "b"]
 
 
 def test_eval_in_chunks_gives_the_same_rows(monkeypatch):

@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -14,7 +16,7 @@ def read(folder, content, known=("k", "z")):
     path = folder / "points.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     with open_csv(path, known) as file:
-        numbers = np.hstack([block for _, block in file.blocks()])
+        numbers = np.hstack([block.numbers for block in file.blocks()])
         return dict(zip(file.columns, numbers.tolist(), strict=True))
 
 
@@ -35,6 +37,12 @@ SAVED = {
     "extra columns": "id,z,,k,note\n# 1,0.9,,1.5,a\n#2,1.125,x,-1234.25\n",
     "comments": "k,z\n# low\n1.5,0.9\n# 7,7\n-1234.25,1.125\n",
     "joined files": "k,z\n1.5,0.9\n\ufeffk,z\n-1234.25,1.125\n",
+    "write.table": '"k" "z"\n"1" 1.5 0.9\n"2" -1234.25 1.125\n',
+    "write.table without quotes": "k\tz\n1\t1.5\t0.9\n2\t-1234.25\t1.125\n",
+    "spaces and an identifier": 'The k and z\n"id" "k" "z"\n"a b" 1.5 0.9\n"c" -1234.25 1.125\n',
+    "a total": "name,k,z\na,1.5,0.9\nb,-1234.25,1.125\nTotal,-1232.75,2.025\n",
+    "code fence": f"```csv\n{CLEAN}```",
+    "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "savetxt": "# k z\n1.5e0 9e-1\n-1234.25   1.125\n",
 }
 
@@ -42,6 +50,18 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_a_file_as_people_save_it_reads_as_the_clean_one(tmp_path, form):
     assert read(tmp_path, SAVED[form]) == NUMBERS
+
+
+def test_r_names_the_columns_of_a_matrix_with_dots(tmp_path):
+    assert read(tmp_path, '"","k.1","k.2"\n"1",3,4\n', ("k1", "k2")) == {"k1": [3], "k2": [4]}
+
+
+def test_a_long_file_keeps_its_labels_and_drops_its_total(tmp_path):
+    labels = [f"{number:05}" for number in range(12_000)]
+    (tmp_path / "p.csv").write_text("id,k\n" + "".join(f"{label},1\n" for label in labels) + "TOTAL,12000\n")
+    with open_csv(tmp_path / "p.csv", ["k"]) as file:
+        assert [label for block in file.blocks() for label in block.labels[0]] == labels
+        assert file.totals == [12_002]
 
 
 def test_one_column_may_have_decimal_commas(tmp_path):
@@ -57,6 +77,11 @@ def test_names_that_differ_only_in_case_stay_apart(tmp_path):
     [
         ("", "is empty"),
         (b"PK\x03\x04", "is a workbook"),
+        (b"MATLAB 5.0 MAT-file", "is a MATLAB file"),
+        (gzip.compress(b"X\n\x00\x00\x00\x03"), "is an R data file"),
+        (bytes(range(256)), "is a binary file"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged gzip"),
+        ("k,z\n1,5,0.9\n2,5,0.9\n", "line 2 has 3 cells"),
         ("k,z,K\n1,2,3\n", "two columns for `k`"),
         ("title\nk,z\n1,2\n\nnan,2\n", "line 5: `k` is 'nan'"),
         ("k,z\n#DIV/0!,2\n", "line 2: `k` is '#DIV/0!'"),

@@ -11,7 +11,8 @@ from scipy.interpolate import CubicSpline
 
 import gridsolve as gs
 from gridsolve.formats.record import Record
-from gridsolve.modelling import untraced
+from gridsolve.master.run_directory import RunDirectory
+from gridsolve.modelling import shipping, untraced
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import BrockMirman
 
@@ -45,7 +46,8 @@ def test_it_agrees_with_the_traced_model_and_says_why_it_is_slow(backend, traced
 
 def test_a_loaded_run_runs_no_code_and_asks_for_the_model(traced, tmp_path, monkeypatch):
     gs.solve(Opaque(), tmp_path / "run", progress=False)
-    monkeypatch.setattr("gridsolve.modelling.shipping.unpack", None)
+    stored, unpack = RunDirectory.open(tmp_path / "run").model.digest, shipping.unpack
+    monkeypatch.setattr(shipping, "unpack", lambda model: unpack(model) if model.digest != stored else None)
     loaded, exact = gs.load(tmp_path / "run"), traced.policy(k=K, z=1.1)["c"]
     np.testing.assert_allclose(loaded.value(k=K, z=1.1), traced.value(k=K, z=1.1), atol=1e-6)
     with pytest.warns(UserWarning, match="interpolated"):

@@ -69,7 +69,8 @@ def test_a_point_outside_the_box_is_flagged(exact):
     with pytest.warns(UserWarning, match=r"1 of 2 points is outside the box.*k=0.6 is not in \[0.05, 0.5\]"):
         flagged = exact.value(k=[0.5, 0.6], z=0.9)
     assert (exact.value(k=[0.5, 0.6], z=0.9, extrapolate=True) == flagged).all()
-    assert exact.evaluate({"k": [0.5, 0.6], "z": 0.9})["outside_box"].to_pylist() == [0, 1]
+    with pytest.warns(UserWarning, match="Row 1: k=0.6 is not in"):
+        assert exact.evaluate({"k": [0.5, 0.6], "z": 0.9})["outside_box"].to_pylist() == [0, 1]
 
 
 def test_tables_go_to_and_from_pandas_and_polars(exact):
