@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gridsolve.master.run_directory import status
     from gridsolve.modelling.autoregression import rouwenhorst, tauchen
     from gridsolve.modelling.bellman import Bellman
+    from gridsolve.modelling.choices import Logit
     from gridsolve.modelling.equilibrium import Equilibrium
     from gridsolve.modelling.hjb import HJB
     from gridsolve.modelling.layout import Variables
@@ -43,6 +44,7 @@ _MODULES = {
     "modelling.equilibrium": "Equilibrium",
     "modelling.hjb": "HJB",
     "modelling.layout": "Variables",
+    "modelling.choices": "Logit",
     "modelling.markov": "Markov",
     "modelling.shocks": "Discrete Normal",
     "modelling.states": "Box",
@@ -58,7 +60,7 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names.s
 
 __all__ = [
     "HJB", "AccuracyWarning", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor",
-    "InputError", "Markov",
+    "InputError", "Logit", "Markov",
     "Mock", "Normal", "Number", "Pilots", "Solution", "SolveError", "SparseGrid", "SparseInterpolant",
     "Variables", "interp", "load", "maximum", "minimum", "resume", "rouwenhorst", "solve", "status", "sweep",
     "tauchen", "where",

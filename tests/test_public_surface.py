@@ -17,7 +17,7 @@ from gridsolve.running import run_file
 DOCS = Path(__file__).parents[1] / "docs"
 KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
 NAMES = """
-    AccuracyWarning Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Markov Mock Normal
+    AccuracyWarning Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Logit Markov Mock Normal
     Number Pilots Solution SolveError SparseGrid SparseInterpolant Variables
     interp load maximum minimum resume rouwenhorst solve status sweep tauchen where write_dag
 """
@@ -49,6 +49,7 @@ CALLS = {
     "rouwenhorst": "n rho sigma * mean",
     "tauchen": "n rho sigma * mean width",
     "Box": "* size **",
+    "Logit": "values scale",
     "Markov": "* transition rates size **",
     "Discrete": "* probabilities size **",
     "Normal": "* correlation points rule size **",
@@ -121,7 +122,10 @@ MEMBERS = {  # A method's arguments, or None for an attribute.
         "integral": "",
         "refine": "function threshold max_level indicator",
     },
-    **{name: {} for name in ("Box", "Markov", "Discrete", "Normal", "GridsolveError", "InputError", "SolveError")},
+    **{
+        name: {}
+        for name in ("Box", "Logit", "Markov", "Discrete", "Normal", "GridsolveError", "InputError", "SolveError")
+    },
 }
 FLAGS = {
     "solve": "--set --accuracy --budget --solver --device --start-from --out --backend --workers",

@@ -1,15 +1,15 @@
 """The Bellman kind of model: maximise today's reward plus the discounted expectation of tomorrow's value."""
 
-import itertools
 from collections.abc import Mapping
 from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gridsolve.arrays import Floats, Json, Number
+from gridsolve.arrays import Json, Number
 from gridsolve.errors import InputError
-from gridsolve.modelling import bounds, declarations, rounding
+from gridsolve.modelling import bounds, rounding
+from gridsolve.modelling.choices import Choices, Logit
 from gridsolve.modelling.layout import RESERVED, Layout, Variables, require_distinct
 from gridsolve.modelling.model import Model
 from gridsolve.modelling.shocks import Declared, Shocks
@@ -25,7 +25,6 @@ _OPTIONAL = (
     *("shocks", "choices", "controls", "reward", "transition", "discount", "equalities", "inequalities"),
     *("terminal", "guess", "probabilities", "continuation", "aggregate"),
 )
-_MOST_CHOICES = 10**4
 _FOREIGN = {"constraints": "Use `equalities` or `inequalities`."}
 
 
@@ -55,8 +54,8 @@ class Bellman(Model):
     def shocks(self) -> Declared:
         """A gs.Normal, a gs.Discrete, or a tuple of independent ones."""
 
-    def choices(self) -> Mapping[str, ArrayLike]:
-        """The values of each discrete control, as in {"work": [0, 1]}."""
+    def choices(self) -> Mapping[str, ArrayLike | Logit]:
+        """The values of each discrete control, as in {"work": [0, 1]}, or a gs.Logit of them."""
         return {}
 
     @may_take_more
@@ -129,7 +128,8 @@ class _BellmanTracer:
         with blamed("`shocks`"):
             self.shocks = Shocks.declared(model.shocks())
         with blamed("`choices`"):
-            self.choices, self.options = _choices(model.choices())
+            self.declared = Choices.declared(model.choices())
+        self.choices, self.options = self.declared.layout, self.declared.combinations
         self.s: dict[str, Layout] = {"x": space.continuous, "z": space.markov}
         tracer.block("x", (space.lower + space.upper) / 2)
         cases = markov_cases(self.spaces)
@@ -148,7 +148,7 @@ class _BellmanTracer:
         policy = controls + self.choices
         if not policy.size:
             raise InputError("The model has nothing to choose. Give it a method `controls` or `choices`.")
-        require_distinct(self.space.layout, policy, reserved=(*RESERVED, "value"))
+        require_distinct(self.space.layout, policy, self.declared.outputs(), reserved=(*RESERVED, "value"))
         require_distinct(self.shocks.layout, self.space.markov)
         s, u = self.s, {"u": controls, "choice": self.choices}
         shock = {"e": self.shocks.layout, "z_next": self.space.markov}
@@ -189,6 +189,7 @@ class _BellmanTracer:
             "policy": policy.to_json(),
             "controls": controls.to_json(),
             "choices": self.options.tolist(),
+            **({"logit": self.declared.logit} if self.declared.logit else {}),
             "shocks": self.shocks.to_json(),
             "graphs": {name: graph.to_json() for name, graph in graphs.items()},
             **constraints,
@@ -261,17 +262,3 @@ def _spaces(model: Bellman) -> list[StateSpace]:
     if any((space.layout, space.shape) != (spaces[0].layout, spaces[0].shape) for space in spaces):
         raise InputError("`states` may change bounds, values and probabilities with `t`, but not names or lengths.")
     return spaces
-
-
-def _choices(declared: object) -> tuple[Layout, Floats]:
-    """The layout of the discrete controls, and every combination of their values, one a row."""
-    if not isinstance(declared, Mapping):
-        raise InputError('`choices` must return a dict, as in {"work": [0, 1]}.')
-    lists = [declarations.numbers(values, f"The values of `{name}`") for name, values in declared.items()]
-    if any(values.ndim != 1 or not values.size for values in lists):
-        raise InputError('Each entry of `choices` must be a flat list of values, as in {"work": [0, 1]}.')
-    if (count := np.prod([float(len(values)) for values in lists])) > _MOST_CHOICES:
-        raise InputError(
-            f"`choices` has {count:,.0f} combinations, each solved at every node. Make some continuous controls."
-        )
-    return Layout.of(dict.fromkeys(declared, ())), np.array(list(itertools.product(*lists)))

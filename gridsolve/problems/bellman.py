@@ -13,8 +13,11 @@ import numpy as np
 from gridsolve.approximation.quadrature import Rule
 from gridsolve.arrays import Floats, Integers
 from gridsolve.formats.record import Record
+from gridsolve.modelling.choices import Choices
+from gridsolve.modelling.layout import Layout
 from gridsolve.problems import units
 from gridsolve.problems.formulas import Formulas
+from gridsolve.problems.logit import TasteShocks
 from gridsolve.problems.problem import Problem
 from gridsolve.problems.settings import Options
 from gridsolve.symbolic.expression import Value, depends
@@ -77,6 +80,18 @@ class BellmanProblem(Problem):
         self.decided = [number for number, chain in enumerate(self.spaces[0].chains) if chain.matrix is None]
         """The chains that move by the model's `probabilities`."""
         self.shifts = cache(self._shifts)
+        choices = Choices(
+            Layout(self.policy.variables[len(self.controls.variables) :]), self.choices, record.meta.get("logit")
+        )
+        self.logit = TasteShocks(choices) if choices.logit else None
+        self.plan_size = self.policy.size + (len(self.logit) * (self.policy.size + 1) if self.logit else 0)
+
+    def alternatives(self, plan: Floats) -> list[tuple[Floats, Floats]]:
+        """Each policy that may be followed at the plan's nodes, with its probabilities. See logit.py."""
+        if self.logit is None:
+            return [(plan, np.ones(plan.shape[1]))]
+        policies, values = self.logit.split(plan)
+        return list(zip(policies, self.logit.probabilities(values), strict=True))
 
     @property
     def structure(self) -> Structure:

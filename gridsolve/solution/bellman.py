@@ -7,6 +7,7 @@ import numpy as np
 
 from gridsolve.approximation.fitted import by_discrete_state
 from gridsolve.arrays import Floats, Integers
+from gridsolve.errors import InputError
 from gridsolve.master.attempt import Attempt
 from gridsolve.problems.bellman import BellmanProblem
 from gridsolve.solution.evaluator import Evaluator, Move, require_code
@@ -24,6 +25,8 @@ class BellmanEvaluator(Evaluator):
     def __init__(self, problem: BellmanProblem, attempt: Attempt) -> None:
         super().__init__(problem, attempt)
         self.missing = [name for name in problem.untraced if name not in problem.functions and name != "terminal"]
+        if problem.logit:
+            self.inputs, self.output_layout = problem.logit.names, problem.policy + problem.logit.outputs
         self._period = lru_cache(256)(self._new_period)
 
     def _new_period(self, t: int, first: int, stop: int) -> Period:
@@ -35,7 +38,7 @@ class BellmanEvaluator(Evaluator):
     def _maxima(self, x: Floats, discrete: Integers, t: int, starts: int | None = None) -> Maxima:
         problem, count = self.problem, len(discrete)
         require_code(self.missing, problem.functions)
-        maxima = Maxima(np.empty(count), np.empty((problem.policy.size, count)), np.empty(count, bool))
+        maxima = Maxima(np.empty(count), np.empty((problem.plan_size, count)), np.empty(count, bool))
         size = _STATES_AT_ONCE if shares_calls(problem, self.function(problem.following(t)).grids.each[0]) else 1
         for group, points in by_discrete_state(discrete // size):
             period = self._period(t, group * size, min((group + 1) * size, problem.discrete_count))
@@ -46,8 +49,8 @@ class BellmanEvaluator(Evaluator):
         return maxima
 
     def policy(self, x: Floats, discrete: Integers, t: int) -> Floats:
-        if not self.missing or "controls" in self.missing:
-            return self._maxima(x, discrete, t).policy
+        if not self.missing or "controls" in self.missing or self.problem.logit:
+            return self._maxima(x, discrete, t).plan[-self.problem.policy.size :]
         warnings.warn(
             "These controls are interpolated between the nodes. To have them solved at each point, give the model: "
             "gs.load(DIR, model=...), or --model FILE.py.",
@@ -58,6 +61,26 @@ class BellmanEvaluator(Evaluator):
         choice = problem.choices[np.abs(problem.choices[:, :, None] - choice).sum(axis=1).argmin(axis=0)].T
         bounds = problem.graphs["controls"].evaluate(None, **problem.at(t, x, discrete), choice=choice)
         return np.vstack([np.clip(u, bounds["lower"], bounds["upper"]), choice])
+
+    def alternatives(self, x: Floats, discrete: Integers, t: int) -> list[tuple[Floats, Floats]]:
+        if self.problem.logit is None:
+            return super().alternatives(x, discrete, t)
+        return self.problem.alternatives(self._maxima(x, discrete, t).plan)
+
+    def outputs(self, x: Floats, discrete: Integers, t: int, given: dict[str, Floats]) -> Floats:
+        """A choice that is given but barred has NaN for its controls."""
+        if (logit := self.problem.logit) is None:
+            return self.policy(x, discrete, t)
+        policies, values = logit.split(self._maxima(x, discrete, t).plan)
+        allowed = logit.matching(given) if given else np.ones_like(values, bool)
+        if not allowed.any(axis=0).all():
+            name, own = next((n, v) for n, v in given.items() if not logit.matching({n: v}).any(axis=0).all())
+            known = ", ".join(f"{v:g}" for v in dict.fromkeys(logit.alternatives[:, logit.names.index(name)]))
+            wrong = own[logit.matching({name: own}).any(axis=0).argmin()]
+            raise InputError(f"`{name}` is a choice, and {wrong:g} is not one of its values: {known}.")
+        among = np.where(allowed, values, -np.inf)
+        chosen = policies[among.argmax(axis=0), :, np.arange(len(discrete))].T
+        return np.vstack([np.where(among.max(axis=0) > -np.inf, chosen, np.nan), logit.output_columns(values)])
 
     def _range(self, t: int) -> float:
         """Of the value function, or its size where it is flat."""

@@ -1,7 +1,7 @@
 """A solution at a table of points, a chunk at a time, so that a file of any length takes bounded memory."""
 
 import os
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import chain
 
 import numpy as np
@@ -25,7 +25,7 @@ class Evaluation:
 
     def __init__(self, solved: Solved, note: Callable[[str], None] = lambda _: None) -> None:
         self._solved, self._note = solved, note
-        self._known = [*solved.states.columns, "t"]
+        self._known = [*solved.inputs.columns, "t"]
         self._count, self._outside, self._first_outside = 0, 0, ""
         self._doubts: list[str] = []
 
@@ -68,7 +68,7 @@ class Evaluation:
         states = {state: given[name] for name, state in found.items() if state}
         if len(states) < sum(map(bool, found.values())):
             raise InputError(f"{source} has two columns for one state. Remove one.")
-        columns, shape = columns_of(self._solved.states, states)
+        columns, shape = columns_of(self._solved.inputs, states)
         others = {name: given[name] for name in given if not found[name]}
         self._check_columns(columns, others, source)
         for name, values in list(others.items()):
@@ -105,20 +105,21 @@ class Evaluation:
         if "t" in columns:
             columns = {**columns, "t": columns["t"].astype(np.int64)}
         try:
-            results = self._results(points)
+            results = self._results(points, columns)
         except SolveError as error:
             raise self._at_its_row(error, points, place) from None
         return table_of([*columns.items(), *results, ("outside_box", outside.astype(np.int8))])
 
-    def _results(self, points: Points) -> list[tuple[str, Floats]]:
+    def _results(self, points: Points, columns: Mapping[str, Floats]) -> list[tuple[str, Floats]]:
         solved = self._solved
         value = [("value", solved.value(points))] if solved.evaluator.has_value else []
-        return [*value, *zip(solved.policies.columns, solved.policy(points), strict=True)]
+        outputs = zip(solved.evaluator.output_layout.columns, solved.outputs(points, columns), strict=True)
+        return [*value, *(pair for pair in outputs if pair[0] not in columns)]
 
     def _at_its_row(self, error: GridsolveError, points: Points, place: Place) -> GridsolveError:
         """The error again, with the first row that causes it."""
         rows = np.arange(len(points.t))
-        index, own = first_refused(lambda part: self._results(points.where(np.isin(rows, rows[part]))), len(rows))
+        index, own = first_refused(lambda part: self._results(points.where(np.isin(rows, rows[part])), {}), len(rows))
         if own is None:
             return error
         if self._solved.outside(point := points.where(rows == index)).any():

@@ -41,6 +41,9 @@ class Evaluator(ABC):
 
     def __init__(self, problem: Problem, attempt: Attempt) -> None:
         self.problem, self.attempt, self.function = problem, attempt, cache(attempt.functions.__getitem__)
+        self.output_layout = problem.policy
+        self.inputs: Sequence[str] = ()
+        """The choices that a user may give beside the states."""
 
     def inside(self, x: Floats, t: int) -> Floats:
         """Where the model has a pole on a face of its box, the solver keeps just off it, and so do these points."""
@@ -59,6 +62,23 @@ class Evaluator(ABC):
     def policy(self, x: Floats, discrete: Integers, t: int) -> Floats:
         """(columns of the policy, n), within its bounds."""
 
+    def outputs(self, x: Floats, discrete: Integers, t: int, given: dict[str, Floats]) -> Floats:
+        """What a user gets for a policy, in the `output_layout`. `given` has some of the `inputs`."""
+        return self.policy(x, discrete, t)
+
+    def alternatives(self, x: Floats, discrete: Integers, t: int) -> list[tuple[Floats, Floats]]:
+        """Each policy that may be followed, with its probability at each point. Taste shocks make several."""
+        return [(self.policy(x, discrete, t), np.ones(len(discrete)))]
+
+    def drawn_policy(self, x: Floats, discrete: Integers, t: int, rng: np.random.Generator) -> Floats:
+        policies, chances = zip(*self.alternatives(x, discrete, t), strict=True)
+        if len(policies) == 1:
+            return policies[0]
+        sums = np.cumsum(chances, axis=0)
+        return np.array(policies)[
+            (sums <= rng.random(len(discrete)) * sums[-1]).sum(axis=0), :, np.arange(len(discrete))
+        ].T
+
     @abstractmethod
     def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
         """The size of the residual at each point, in the model's own measure."""
@@ -75,13 +95,13 @@ def follow(
     evaluator: Evaluator, x: Floats, discrete: Integers, times: Sequence[int], rng: np.random.Generator
 ) -> Paths:
     """The paths that begin at these points. `times` has the `t` of each period."""
-    move, policy = evaluator.law_of_motion(), evaluator.policy(x, discrete, times[0])
+    move, policy = evaluator.law_of_motion(), evaluator.drawn_policy(x, discrete, times[0], rng)
     shape = len(times), len(discrete)
     paths = Paths(np.empty((len(x), *shape)), np.empty(shape, np.int64), np.empty((len(policy), *shape)))
     for period, t in enumerate(times):
         if period:
             x, discrete = move(x, discrete, policy, times[period - 1], rng)
-            policy = evaluator.policy(x, discrete, t)
+            policy = evaluator.drawn_policy(x, discrete, t, rng)
         paths.x[:, period], paths.discrete[period], paths.policy[:, period] = x, discrete, policy
     return paths
 

@@ -66,9 +66,14 @@ class Solution:
         return self._solved.value(points).reshape(shape)[()]
 
     def policy(self, /, *, extrapolate: bool = False, **states: Any) -> dict[str, Floats]:
-        """Each control or policy at each point, by name."""
+        """Each control or policy at each point, by name.
+
+        With gs.Logit it also has each choice's probability and value. The controls are those of the likeliest choice,
+        unless a choice is given like a state.
+        """
         points, shape = self._points(states, extrapolate)
-        blocks = self._solved.policies.split(self._solved.policy(points))
+        given = columns_of(self._solved.inputs, states)[0] if self._solved.evaluator.inputs else {}
+        blocks = self._solved.evaluator.output_layout.split(self._solved.outputs(points, given))
         return {name: block.T.reshape(shape + block.shape[:-1])[()] for name, block in blocks.items()}
 
     def _points(
@@ -77,7 +82,7 @@ class Solution:
         def place(index: int) -> str:
             return f"Point {list(map(int, np.unravel_index(index, shape or 1)))}"
 
-        columns, shape = columns_of(self._solved.states, states)
+        columns, shape = columns_of(self._solved.inputs, states)
         require_states(self._solved.states, columns, "The call")
         points = points_of(self._solved, columns, place, terminal)
         if not extrapolate and (outside := self._solved.outside(points)).any():

@@ -1,6 +1,6 @@
 """A traced model with its solved state: the same for every kind, on columns of points in any periods."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pkgutil import resolve_name
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from gridsolve.arrays import Booleans, Floats, Integers
 from gridsolve.formats.record import Record
 from gridsolve.master.accuracy.verdict import Verdict
 from gridsolve.master.checkpoint import Checkpoint
+from gridsolve.modelling.layout import Layout
 from gridsolve.problems.kinds import problem_of
 from gridsolve.problems.settings import Options
 from gridsolve.solution.evaluator import Evaluator
@@ -68,6 +69,23 @@ class Solved:
 
     def policy(self, points: Points) -> Floats:
         return self._each_period("policy", points, (self.policies.size,))
+
+    def outputs(self, points: Points, columns: Mapping[str, Floats]) -> Floats:
+        """The policy as users get it. `columns` are those of the points, among which may be choices."""
+        evaluator = self.evaluator
+        results = np.empty((evaluator.output_layout.size, len(points.t)))
+        with one_thread():
+            for t, rows in points.by_period():
+                given = {name: columns[name][rows] for name in evaluator.inputs if name in columns}
+                results[:, rows] = evaluator.outputs(
+                    np.ascontiguousarray(points.x[:, rows]), points.discrete[rows], t, given
+                )
+        return results
+
+    @property
+    def inputs(self) -> Layout:
+        """The states, and the choices that may be given with them."""
+        return self.states + Layout.of(dict.fromkeys(self.evaluator.inputs, ()))
 
     def errors(self, points: Points) -> Floats:
         return self._each_period("errors", points, ())

@@ -10,6 +10,7 @@ policies are the ones that do so, as they run to the edge of the box, so these a
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -56,11 +57,20 @@ def holding_periods(iterations: int) -> float:
     return float(1.5 ** min(iterations, 90))
 
 
+def _size_notes(basis: Basis, values: Floats) -> list[str]:
+    """A spline's pieces share no terms, so a huge value in one costs the others no digits."""
+    return list(filter(None, ["" if basis.has_slopes else rounding_note(values), flatness_note(values)]))
+
+
 class BellmanOperator(Operator):
     problem: BellmanProblem
     holds_values, refines_to_guess = False, True
     limits = Limits(patience=1)
     """The change may rise once, as it does in exact policy iteration."""
+
+    def __init__(self, problem: BellmanProblem) -> None:
+        super().__init__(problem)
+        self._tasks = lru_cache(1)(self._new_tasks)
 
     def require_room(self, discretisation: Discretisation) -> None:
         problem, basis = self.problem, self.regular(discretisation.box(0), discretisation.grid).each[0]
@@ -109,24 +119,35 @@ class BellmanOperator(Operator):
         return function
 
     def tasks(self, step: Step) -> Sequence[Task]:
-        return BellmanTasks(self.problem, step)
+        return self._tasks(step)
+
+    def _new_tasks(self, step: Step) -> BellmanTasks:
+        holds = step.iteration is not None and self._holds(step.iteration)
+        return BellmanTasks(self.problem, step, hold=holds * holding_periods(len(step.changes) + 1))
+
+    def _holds(self, iteration: Iteration) -> bool:
+        """Whether Howard's step follows this maximisation."""
+        return self.problem.settings.howard and iteration.accelerates and not iteration.safeguard.pause
 
     def gather(self, step: Step, results: Iterable[Record]) -> Image:
-        tasks = BellmanTasks(self.problem, step)
+        tasks = self._tasks(step)
         found = tasks.together(results)
         if found.failure:
             return Image(failure=found.failure, problems=tasks.problems)
-        image, notes = Image(found.table, problems=tasks.problems), [_DROPPED * bool(found.dropped)]
+        image, notes = (
+            Image(found.table, problems=tasks.problems, accelerated=found.held),
+            [_DROPPED] * bool(found.dropped),
+        )
         if found.coefficients is not None:
             image.function, values = Fitted(step.grids, found.coefficients.reshape(-1, 1)), found.coefficients
         else:
             assert found.table is not None
             values = found.table[:, 0]
-            notes += [rounding_note(values) * (not step.grids.each[0].has_slopes), flatness_note(values)]
+            notes += [] if step.iteration or step.is_sample else _size_notes(step.grids.each[0], values)
         if not np.isfinite(values).all():
             raise SolveError("The value function overflowed. Check that the model discounts the future, or rescale it.")
         if found.table is not None and tasks.template.keep_policy:
-            image.policy = found.table[:, -self.problem.policy.size :]
+            image.policy = found.table[:, -self.problem.plan_size :]
         if found.moduli:
             # The largest at any node bounds it. Where that is no contraction, the mean is an estimate. It holds for
             # this policy alone, which may stop at every node, so the change itself must be small too.
@@ -134,7 +155,7 @@ class BellmanOperator(Operator):
             image.modulus = max(float(largest if largest < 1 else np.fmin(summed / tasks.problems, 0.9999)), 0.5)
         elif self.problem.modulus is not None:
             image.modulus = self.problem.modulus
-        image.notes = list(filter(None, notes))
+        image.notes = notes
         return image
 
     def trial(self, step: Step, last: Grids) -> Trial:
@@ -180,8 +201,8 @@ class BellmanOperator(Operator):
 
     @property
     def interpolates(self) -> bool:
-        """With no continuous control, it is the value that is judged."""
-        return not self.problem.controls.size
+        """With no continuous control and no probability, it is the value that is judged."""
+        return not self.problem.controls.size and self.problem.logit is None
 
     def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
         choices = np.tile(self.problem.choices[0], (len(states), 1)) if solved is None else solved[:, 1:]
@@ -189,10 +210,29 @@ class BellmanOperator(Operator):
 
     @property
     def judged_names(self) -> list[str]:
-        return self.problem.controls.columns or ["value"]
+        controls, logit = self.problem.controls.columns, self.problem.logit
+        if logit is None:
+            return controls or ["value"]
+        given = [
+            ", ".join(f"{name}={value:g}" for name, value in zip(logit.names, row, strict=True))
+            for row in logit.alternatives
+        ]
+        return [
+            *(f"{name} given {own}" for own in given for name in controls),
+            *logit.outputs.columns[: logit.outputs.size // 2],
+            *["value"] * (not controls),
+        ]
 
     def judged(self, table: Floats) -> Floats:
-        return table[:, 1 : 1 + count] if (count := self.problem.controls.size) else table[:, :1]
+        count, logit = self.problem.controls.size, self.problem.logit
+        if logit is None:
+            return table[:, 1 : 1 + count] if count else table[:, :1]
+        policies, values = logit.split(table[:, 1:].T)
+        controls = np.where(values[:, None] > -np.inf, policies[:, :count], np.nan)
+        with np.errstate(invalid="ignore"):
+            return np.vstack(
+                [*controls, logit.output_columns(values)[: logit.outputs.size // 2], table.T[: not count]]
+            ).T
 
     def tolerance_for(self, target: float) -> float:
         return max(1e-4 * target, 1e-12)
@@ -205,17 +245,21 @@ class BellmanOperator(Operator):
         size, change = float(np.abs(values).max()), float(np.abs(moves).max())
         ahead, settings = image.modulus / (1 - image.modulus), step.discretisation.grid
         distance, image.changes = ahead * max(change / (size or 1.0), local_change(moves, values)), [change]
+        image.notes += _size_notes(step.grids.each[0], values) if distance <= step.discretisation.tolerance else []
         nearly = distance < _NEARLY if settings.relative else ahead * change < (settings.threshold or 0)
         diverged = f"The value function diverges: it has reached {size:.3g}. {_REMEDY}" * (not size < _HUGE)
         return Measure(new, change, distance, nearly, 1 + ahead, diverged)
 
     def advance(self, step: Step, iteration: Iteration, image: Image, measure: Measure) -> None:
         before, iteration.iterate, iteration.policy = iteration.iterate, measure.iterate, image.policy
-        if iteration.safeguard.pause or not (iteration.accelerates and self.problem.settings.howard):
+        if not self._holds(iteration):
             return
-        iteration.before = before
         if not iteration.safeguard.idle:
             iteration.fallback = measure.iterate
+        if image.accelerated is not None:
+            iteration.iterate = image.accelerated.reshape(-1, 1)
+            return
+        iteration.before = before
         if (
             step.grids.nodes * work_at_a_node(self.problem, step.grids.each[0], step.discretisation).evaluate
             >= _SMALL_HOWARD

@@ -5,7 +5,7 @@ These are the types I and II of Cai, Judd, Thain and Wright (2014). A task with 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from gridsolve.master.attempt import Discretisation
 from gridsolve.master.method import GPU_BATCH
 from gridsolve.master.operators.operator import Step, even_parts
 from gridsolve.problems.bellman import DRIFT, BellmanProblem
+from gridsolve.worker.bellman import linear
 from gridsolve.worker.bellman import tasks as handlers
 from gridsolve.worker.bellman.period import shares_calls
 from gridsolve.worker.bellman.work import Result, Work
@@ -46,7 +47,12 @@ class NodeWork(NamedTuple):
 
 
 def work_at_a_node(problem: BellmanProblem, basis: Basis, discretisation: Discretisation) -> NodeWork:
-    shocks = problem.shocks_with(discretisation.quadrature).count
+    return _node_work(problem, basis, discretisation.quadrature, discretisation.starts)
+
+
+@lru_cache(4)
+def _node_work(problem: BellmanProblem, basis: Basis, quadrature: int, starts: int) -> NodeWork:
+    shocks = problem.shocks_with(quadrature).count
     states = 1 if problem.structure.linear else problem.successors(0, np.array([problem.discrete_count // 2]))[0].size
     folded = not basis.is_local and DRIFT in problem.formulas.graphs
     python = _PYTHON_CALL * len(set(problem.untraced) - {"terminal"})
@@ -55,13 +61,16 @@ def work_at_a_node(problem: BellmanProblem, basis: Basis, discretisation: Discre
     search = passes * evaluate * (1 if basis.formula.order == 2 else 8) + _IPOPT_SOLVE * (
         problem.options.solver == "ipopt"
     )
-    return NodeWork(evaluate, search * len(problem.choices) * discretisation.starts)
+    return NodeWork(evaluate, search * len(problem.choices) * starts)
 
 
 class BellmanTasks(Sequence[Task]):
-    """They are made on demand. With `evaluates`, they apply the iteration's policy and do not maximise."""
+    """They are made on demand. With `evaluates`, they apply the iteration's policy and do not maximise.
 
-    def __init__(self, problem: BellmanProblem, step: Step, evaluates: bool = False) -> None:
+    `hold` is for how many periods Howard's step is to follow, if a task can take it along.
+    """
+
+    def __init__(self, problem: BellmanProblem, step: Step, evaluates: bool = False, hold: float = 0.0) -> None:
         assert step.later is not None
         self._problem, self._step, self._later, self._evaluates = problem, step, step.later, evaluates
         basis, later, own = step.grids.each[0], step.later.grids.each[0], step.discretisation
@@ -83,6 +92,8 @@ class BellmanTasks(Sequence[Task]):
             fit=step.points is None and len(self._groups) > 1 and len(self.batches) == 1 and not basis.is_local,
             tentative=step.tentative,
         )
+        if hold and len(self) == 1 and step.points is None and linear.is_small(problem, basis, own.quadrature):
+            self.template = replace(self.template, periods=hold)
         self._part = cache(lambda state: Record({}, {"coefficients": self._later.each[state].T}))
 
     def __len__(self) -> int:
@@ -139,6 +150,7 @@ class BellmanTasks(Sequence[Task]):
         return Result(
             None if table is None else table.reshape(self.problems, -1),
             np.concatenate(coefficients) if coefficients else None,
+            None,
             dropped,
             [float(np.max(moduli, axis=0)[0]), float(np.sum(moduli, axis=0)[1])] if moduli else None,
         )

@@ -61,6 +61,9 @@ class Image:
     function: Fitted | None = None
     """The table fitted, if the workers have done that."""
 
+    accelerated: Floats | None = None
+    """The accelerated iterate, if they have found that too."""
+
     policy: Floats | None = None
     failure: str = ""
     problems: int = 0

@@ -23,24 +23,28 @@ _MOST_DENSE, _MOST_SPARSE, _SPARSE_FROM = 1200, 12_000, 400
 _MOST_ENTRIES = 4e6
 
 
+@lru_cache(4)
 def is_small(problem: BellmanProblem, basis: Basis, quadrature: int) -> bool:
     d, states = basis.dimensions, problem.discrete_count
     unknowns, factors = (len(basis) * (1 + d), 2**d * (1 + d) ** 2) if basis.has_slopes else (basis.terms,) * 2
     if problem.untraced or states * unknowns > (_MOST_SPARSE / d**2 if basis.has_slopes else _MOST_DENSE):
         return False
     outcomes = problem.successors(0, np.arange(states))[0].size * len(problem.rule(quadrature)[1])
+    outcomes *= len(problem.logit) if problem.logit else 1
     return len(basis) * max(outcomes * factors, 0 if basis.has_slopes else states * states * factors) <= _MOST_ENTRIES
 
 
 @np.errstate(all="ignore")
-def held_policy(period: Period, policy: Floats, before: Floats, periods: float) -> Floats:
+def held_policy(period: Period, plan: Floats, before: Floats, periods: float) -> Floats:
     """The coefficients after the policy has held for `periods` on average. `period` has all the discrete states.
 
     Coefficients have a row for each state here, and those `before` the maximisation led to the period's own.
     """
     basis, count = period.basis, len(period.states)
-    following, y, weights = _outcomes(period, policy)
-    weights = weights * (1 - 1 / periods)
+    following = period.problem.successors(0, period.states)[0]
+    outcomes = [_outcomes(period, *own) for own in period.problem.alternatives(plan)]
+    y, weights = (np.concatenate(each, axis=3) for each in zip(*outcomes, strict=True))
+    weights *= 1 - 1 / periods
     now = basis.unknowns(period.coefficients.T).T
     change = (now - basis.unknowns(before.T).T).ravel()
     if not (np.isfinite(weights).all() and np.isfinite(y).all()):
@@ -64,8 +68,8 @@ def _marginal_weights(expectation: Expectation) -> tuple[Graph, Graph]:
     )
 
 
-def _outcomes(period: Period, policy: Floats) -> tuple[Integers, Floats, Floats]:
-    """The next discrete states, the next continuous ones with their dimension last, and the weight of the value there.
+def _outcomes(period: Period, policy: Floats, chance: Floats) -> tuple[Floats, Floats]:
+    """The next states, with their dimension last, and the weight of the value there, for a policy with this chance.
 
     The axes are the node, today's discrete state, the next one, and the shock. They have length 1 where they can.
     """
@@ -100,7 +104,9 @@ def _outcomes(period: Period, policy: Floats) -> tuple[Integers, Floats, Floats]
     else:
         blocks["value"] = np.zeros(1)
     weights = outputs(inner, "slope")[0] * outputs(outer, "slope")[0]
-    return following, y, np.broadcast_to(weights, (len(basis), *following.shape, len(likelihoods)))
+    weights = np.broadcast_to(weights, (len(basis), *following.shape, len(likelihoods)))
+    weights = weights.sum(axis=3, keepdims=True) if y.shape[3] == 1 else weights
+    return y, weights * chance.reshape(len(states), -1).T[:, :, None, None]
 
 
 def _terms(basis: Basis, y: Floats, along: int | None = None) -> tuple[Integers, Floats]:
@@ -112,11 +118,7 @@ def _without_slopes(
     basis: Basis, following: Integers, y: Floats, weights: Floats, now: Floats, change: Floats
 ) -> Floats:
     count, terms = now.shape
-    summed = (
-        weights[..., None, :] @ _terms(basis, y)[1]
-        if y.shape[3] > 1
-        else weights.sum(axis=3)[..., None, None] * _terms(basis, y)[1]
-    )
+    summed = weights[..., None, :] @ _terms(basis, y)[1]
     rows = np.zeros((len(basis), count, count, terms))
     for row in reversed(range(following.shape[1])):  # Padding repeats the last successor, and is overwritten.
         rows[:, np.arange(count), following[:, row]] = summed[:, :, row, 0]
@@ -127,8 +129,6 @@ def _without_slopes(
 def _with_slopes(basis: Basis, following: Integers, y: Floats, weights: Floats, now: Floats, change: Floats) -> Floats:
     """A slope's row is the derivative of the value's row along the grid, with the policy's response in it."""
     (count, size), d = now.shape, basis.dimensions
-    if y.shape[3] == 1:
-        weights = weights.sum(axis=3, keepdims=True)
     unknowns, factors = _terms(basis, y)
     gradients = np.stack([_terms(basis, y, axis)[1] for axis in range(d)], axis=-1)
     entries = [weights[..., None] * factors]

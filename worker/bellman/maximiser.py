@@ -1,6 +1,7 @@
 """The Bellman operator on a batch of nodes: the best of every discrete choice and starting point.
 
-A policy has a row for each continuous control, in the model's own units, and then for each choice.
+A policy has a row for each continuous control, in the model's own units, and then for each choice. A plan is a policy
+or, with taste shocks, several: see problems/logit.py.
 """
 
 from typing import NamedTuple
@@ -25,17 +26,34 @@ _MOVE, _NO_DIFFERENCE = 0.1, 1e-9
 
 class Maxima(NamedTuple):
     value: Floats
-    policy: Floats
+    plan: Floats
     dropped: Booleans
     """The nodes at which a choice was passed over because no solver met its constraints, which is no proof."""
 
 
 def maximise(period: Period, nodes: Blocks, earlier: Floats | None = None, starts: int = 1) -> Maxima:
-    """`earlier` is a policy at these nodes to start from. Raises SolveError unless every node is solved."""
+    """`earlier` is a plan at these nodes to start from. Raises SolveError unless every node is solved."""
+    problem = period.problem
+    if (logit := problem.logit) is None:
+        best = _best_choice(period, nodes, problem.choices, earlier, starts)
+    else:
+        before = [None] * len(logit) if earlier is None else logit.split(earlier)[0]
+        each = [_best_choice(period, nodes, *own, starts) for own in zip(logit.choices, before, strict=True)]
+        values, policies, dropped = map(np.array, zip(*each, strict=True))
+        best = Maxima(logit.log_sum(values), logit.joined(policies, values), dropped.any(axis=0))
+    if (none := np.flatnonzero(best.value == -np.inf)).size:
+        raise failure.no_choice(period, select(nodes, none))
+    for policy, _ in problem.alternatives(best.plan) if problem.decided else ():
+        failure.check_probabilities(period, nodes, policy)
+    return best
+
+
+def _best_choice(period: Period, nodes: Blocks, choices: Floats, earlier: Floats | None, starts: int) -> Maxima:
+    """The value is -inf where none of these choices is available."""
     problem, count = period.problem, nodes["x"].shape[1]
     n, units = problem.controls.size, problem.units["u"][:, None]
     best = Maxima(np.full(count, -np.inf), np.zeros((problem.policy.size, count)), np.zeros(count, bool))
-    for choice in problem.choices:
+    for choice in choices:
         blocks = {**nodes, "choice": choice}
         ranges = period.objective().ranges(period.summed, blocks)
         if (broken := np.flatnonzero(ranges.pop("broken")[0])).size:
@@ -49,44 +67,42 @@ def maximise(period: Period, nodes: Blocks, earlier: Floats | None = None, start
             blocks, ranges, first = select(blocks, open_nodes), select(ranges, open_nodes), first[:, open_nodes]
         if not open_nodes.size:
             continue
-        found = _best_start(period, blocks, ranges, first, push, starts)
+        found, dropped = _best_start(period, blocks, ranges, first, push, starts)
         if len(problem.choices) == 1 and not choice.size and len(open_nodes) == count:
             best = Maxima(found.value, units * found.u, best.dropped)
             break
         better = found.value > best.value[open_nodes]
-        best.dropped[open_nodes] |= ~found.solved & bool(n)
+        best.dropped[open_nodes] |= dropped
         where = open_nodes[better]
-        best.value[where], best.policy[:n, where] = found.value[better], units * found.u[:, better]
-        best.policy[n:, where] = choice[:, None]
-    if (none := np.flatnonzero(best.value == -np.inf)).size:
-        raise failure.no_choice(period, select(nodes, none))
-    if problem.decided:
-        failure.check_probabilities(period, nodes, best.policy)
+        best.value[where], best.plan[:n, where] = found.value[better], units * found.u[:, better]
+        best.plan[n:, where] = choice[:, None]
     return best
 
 
-def _best_start(period: Period, blocks: Blocks, ranges: Blocks, first: Floats, push: float, starts: int) -> Found:
+def _best_start(
+    period: Period, blocks: Blocks, ranges: Blocks, first: Floats, push: float, starts: int
+) -> tuple[Found, Booleans]:
+    """The maxima, and the nodes at which no solver met the constraints. A reward of -inf bars the choice."""
     found, problem = search(period, blocks, ranges, first, push), period.problem
     if starts > 1 and len(first):
         _try_starts(period, blocks, ranges, found, [scattered(ranges, number) for number in range(1, starts)], COLD)
         if period.basis.has_slopes:  # A local basis passes on the many small hills that later choices make.
             _try_starts(period, blocks, ranges, found, around(ranges, found.u), _NEARBY)
-    if (rest := np.flatnonzero(~found.solved)).size:
+    barred = (found.value == -np.inf) & (len(problem.choices) > 1)
+    if (rest := np.flatnonzero(~found.solved & ~barred)).size:
         nodes, last = select(blocks, rest), problem.units["u"][:, None] * found.u[:, rest]
-        ruled_out = (found.value[rest] == -np.inf) & (not len(first))
-        if len(problem.choices) > 1:
-            ruled_out |= failure.infeasible(period, nodes, last)
+        ruled_out = failure.infeasible(period, nodes, last) & (len(problem.choices) > 1)
         if not ruled_out.all():
             raise failure.unsolved(period, select(nodes, np.flatnonzero(~ruled_out)), last[:, ~ruled_out])
         found.value[rest] = -np.inf
-    return found
+    return found, ~found.solved & ~barred
 
 
 def _try_starts(
     period: Period, blocks: Blocks, ranges: Blocks, found: Found, starts: list[Floats], push: float
 ) -> None:
     """All in one kernel call. A control that its bounds fix has nowhere else to start."""
-    free = np.flatnonzero((ranges["lower"] < ranges["upper"]).any(axis=0))
+    free = np.flatnonzero((ranges["lower"] < ranges["upper"]).any(axis=0) & (found.value != -np.inf))
     every, first = np.tile(free, len(starts)), np.hstack([start[:, free] for start in starts])
     other = search(period, select(blocks, every), select(ranges, every), first, push, persist=False)
     best = Found(found.u.copy(), found.value.copy(), found.solved.copy())
@@ -104,12 +120,23 @@ def _at_policy(period: Period, nodes: Blocks, policy: Floats) -> Blocks:
     return blocks | {"u": blocks["u"] / period.problem.units["u"][:, None]}
 
 
-def evaluate(period: Period, nodes: Blocks, policy: Floats) -> Floats:
-    """The right side of the Bellman equation under a given policy."""
-    return value_at(period, _at_policy(period, nodes, policy))
+def evaluate(period: Period, nodes: Blocks, plan: Floats) -> Floats:
+    """The right side of the Bellman equation under a given plan."""
+    if (logit := period.problem.logit) is None:
+        return value_at(period, _at_policy(period, nodes, plan))
+    policies, before = logit.split(plan)
+    values = np.array([value_at(period, _at_policy(period, nodes, policy)) for policy in policies])
+    return logit.log_sum(np.where(before > -np.inf, values, -np.inf))
 
 
-def settled_controls(period: Period, nodes: Blocks, policy: Floats) -> Floats:
+def settled_plan(period: Period, nodes: Blocks, plan: Floats) -> Floats:
+    if (logit := period.problem.logit) is None:
+        return _settled_controls(period, nodes, plan)
+    policies, values = logit.split(plan)
+    return logit.joined(np.array([_settled_controls(period, nodes, policy) for policy in policies]), values)
+
+
+def _settled_controls(period: Period, nodes: Blocks, policy: Floats) -> Floats:
     """The policy, with NaN for a control that can move within its bounds and leave the objective all but the same."""
     problem, blocks, hidden = period.problem, _at_policy(period, nodes, policy), policy.copy()
     if problem.controls.size < 2 or problem.equalities:
@@ -123,8 +150,11 @@ def settled_controls(period: Period, nodes: Blocks, policy: Floats) -> Floats:
     return hidden
 
 
-def slopes(period: Period, nodes: Blocks, policy: Floats) -> Floats:
+def slopes(period: Period, nodes: Blocks, plan: Floats) -> Floats:
     """The value's gradient at the maxima, as (dimensions, nodes)."""
-    blocks, objective = _at_policy(period, nodes, policy), period.objective()
-    widths = np.ptp(period.basis.box, axis=1)
-    return envelope_slopes(objective.sensitivity(period.summed, blocks), blocks, objective.equalities, widths)
+    objective, widths, total = period.objective(), np.ptp(period.basis.box, axis=1), np.zeros_like(nodes["x"])
+    for policy, chance in period.problem.alternatives(plan):
+        blocks = _at_policy(period, nodes, policy)
+        own = envelope_slopes(objective.sensitivity(period.summed, blocks), blocks, objective.equalities, widths)
+        total += chance * np.where(chance > 0, own, 0.0)
+    return total

@@ -28,7 +28,7 @@ def previewed_policy(period: Period, basis: Basis, first: int, stop: int) -> Flo
         return None
     few, fit, terms = _interpolation(basis, first, stop)
     try:
-        policy = maximise(period, period.in_each_state(few)).policy
+        policy = maximise(period, period.in_each_state(few)).plan
     except SolveError:  # These are not the model's nodes. If its own fail too, they will say so.
         return None
     return (policy.reshape(-1, few.shape[1]) @ fit @ terms).reshape(len(policy), -1)

@@ -138,14 +138,17 @@ class _Search:
         return found
 
     def _retry(self, blocks: Blocks, ranges: Blocks, found: Found, by_newton: bool) -> None:
+        barred = np.zeros_like(found.solved)
         if (lost := np.flatnonzero(~np.isfinite(found.value) & ~found.solved)).size:
             nodes, ranges = select(blocks, lost), {**ranges, "guess": ranges["guess"].copy()}
             start = best_defined(select(ranges, lost), lambda u: self.objective.value(self.later, {**nodes, "u": u}))
             ranges["guess"][:, lost] = start
             if by_newton:
                 found.update(lost, self.newton(nodes, start, FROM_AN_EDGE))
+            barred[lost] = self.objective.value(self.later, {**nodes, "u": start}) == -np.inf
+            found.value[barred] = -np.inf
         for means, number, share in _RETRIES:
-            if not (rest := np.flatnonzero(~found.solved)).size:
+            if not (rest := np.flatnonzero(~found.solved & ~barred)).size:
                 break
             nodes, limits = select(blocks, rest), select(ranges, rest)
             start = limits["guess"] + share * (scattered(limits, number) - limits["guess"])
@@ -153,6 +156,7 @@ class _Search:
                 found.update(rest, self._rescued(nodes, limits, start, give_up=True))
             else:
                 found.update(rest, self.newton(nodes, start, COLD, means == "secant"))
+        found.value[~barred & (found.value == -np.inf)] = np.nan
 
     def _leave_flat_starts(self, blocks: Blocks, ranges: Blocks, first: Floats, found: Found) -> None:
         """A control that never left its guess had no slope there. With no test of curvature, that may be a minimum."""

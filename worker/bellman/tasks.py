@@ -46,14 +46,21 @@ def maximise(record: Record, inputs: Sequence[Record]) -> Record:
     if work.fit:
         result, rows = replace(result, coefficients=basis.fit(maxima.value.reshape(len(work.states), -1).T).T), []
     if work.slopes:
-        rows.append(maximiser.slopes(period, nodes, maxima.policy))
+        rows.append(maximiser.slopes(period, nodes, maxima.plan))
     if work.keep_policy:
-        rows.append(maximiser.settled_controls(period, nodes, maxima.policy) if work.hide_free else maxima.policy)
+        rows.append(maximiser.settled_plan(period, nodes, maxima.plan) if work.hide_free else maxima.plan)
     if work.span and period.problem.horizon is None and period.problem.modulus is None:
         shift = _SHIFT * (np.abs(maxima.value).max() or 1.0)
-        raised, same = (maximiser.evaluate(own, nodes, maxima.policy) for own in (period.raised(shift), period))
+        raised, same = (maximiser.evaluate(own, nodes, maxima.plan) for own in (period.raised(shift), period))
         result = replace(result, moduli=[float(f(np.abs(raised - same)) / shift) for f in (np.max, np.sum)])
-    return encode(replace(result, table=np.vstack(rows).T if rows else None))
+    table = np.vstack(rows).T if rows else None
+    if work.periods:
+        count = len(work.states)
+        slopes = rows[1].reshape(basis.dimensions, count, -1).T if work.slopes else None
+        fitted = basis.fit(maxima.value.reshape(count, -1).T, slopes).T
+        held = linear.held_policy(replace(period, coefficients=fitted), maxima.plan, period.coefficients, work.periods)
+        result = replace(result, coefficients=fitted, held=held)
+    return encode(replace(result, table=table))
 
 
 def evaluate(record: Record, inputs: Sequence[Record]) -> Record:

@@ -36,7 +36,10 @@ class Work:
 
     periods: float = 0.0
     before: Floats | None = None
-    """For Howard's step, how long the policy holds, and the coefficients before the last maximisation."""
+    """For Howard's step, how long the policy holds, and the coefficients before the last maximisation.
+
+    A maximisation at all the nodes of a small model takes that step too, if it is given `periods`.
+    """
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,9 @@ class Result:
 
     coefficients: Floats | None = None
     """A row for each state."""
+
+    held: Floats | None = None
+    """The coefficients after Howard's step."""
 
     dropped: int = 0
     moduli: list[float] | None = None
