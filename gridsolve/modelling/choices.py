@@ -30,7 +30,8 @@ class Logit:
             raise InputError(
                 f"The `scale` of gs.Logit must be above 0, not {scale!r}. For no shocks, give a plain list."
             )
-        self._values, self._scale = values, float(scale)
+        self._values: ArrayLike = values
+        self._scale: float = float(scale)
 
     def __repr__(self) -> str:
         return f"gs.Logit({self._values!r}, scale={self._scale:g})"

@@ -40,7 +40,7 @@ def maximise(period: Period, nodes: Blocks, earlier: Floats | None = None, start
         before = [None] * len(logit) if earlier is None else logit.split(earlier)[0]
         each = [_best_choice(period, nodes, *own, starts) for own in zip(logit.choices, before, strict=True)]
         values, policies, dropped = map(np.array, zip(*each, strict=True))
-        best = Maxima(logit.log_sum(values), logit.joined(policies, values), dropped.any(axis=0))
+        best = Maxima(logit.log_sum(values), logit.joined(policies, values), dropped.sum(axis=0) > 0)
     if (none := np.flatnonzero(best.value == -np.inf)).size:
         raise failure.no_choice(period, select(nodes, none))
     for policy, _ in problem.alternatives(best.plan) if problem.decided else ():

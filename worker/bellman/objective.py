@@ -7,7 +7,7 @@ import numpy as np
 from gridsolve.arrays import Floats, Integers
 from gridsolve.problems.bellman import objective, structure_of
 from gridsolve.symbolic.derivatives import gradient, hessian, jacobian
-from gridsolve.symbolic.expression import Value, total
+from gridsolve.symbolic.expression import Expr, Value, depends, total
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.traced import Traced, symbols, vector, where
 from gridsolve.worker.bellman.expectation import Continuation, Expectation
@@ -22,6 +22,15 @@ _CROSSED = 1e-12
 
 def select(blocks: Blocks, nodes: Integers | slice) -> Blocks:
     return {name: block[:, nodes] if block.ndim == 2 else block for name, block in blocks.items()}
+
+
+def _is_barred(reward: Value, u: Traced) -> Value:
+    """Where the reward is -inf whatever the continuous controls are, as far as its form shows."""
+    if not isinstance(reward, Expr):
+        return float(reward == -np.inf)
+    if reward.op == "where" and not depends(reward.args[:1], u):
+        return where(reward.args[0], _is_barred(reward.args[1], u), _is_barred(reward.args[2], u))
+    return 0.0
 
 
 class Objective:
@@ -57,7 +66,8 @@ class Objective:
             np.delete(self.formulas.expression("inequalities"), self.binding),
         )
         crossed = [low - high > _CROSSED * (abs(low) + abs(high)) for low, high in zip(*bounds.values(), strict=True)]
-        closed = sum([*crossed, *(fixed < -_CROSSED)], 0.0)
+        reward = self.formulas.expression("reward")[0] if "reward" in self.formulas.graphs else 0.0
+        closed = sum([_is_barred(reward, self.u), *crossed, *(fixed < -_CROSSED)], 0.0)
         broken = sum((where(value == value, 0.0, 1.0) for value in (*bounds["lower"], *bounds["upper"], *fixed)), 0.0)
         return Kernel(Graph.of(**bounds, guess=self.formulas.expression("guess"), closed=closed, broken=broken))
 

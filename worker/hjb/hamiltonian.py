@@ -59,9 +59,9 @@ class Hamiltonian:
         return self.graphs[name].evaluate(self.functions, **blocks)
 
     def flows(self, states: Blocks, slopes: Slopes, u: Floats) -> Flows:
-        found = self._flows[0](self.functions, u=u, **states)
+        found = self._flows[0](self.functions, None, None, u=u, **states)
         for kernel in self._flows[1:]:
-            split = kernel(self.functions, u=u, **states)
+            split = kernel(self.functions, None, None, u=u, **states)
             found = {name: np.where(slopes.constrained(), whole, split[name]) for name, whole in found.items()}
         return Flows(found["reward"][0], found["forward"], found["backward"], found["second"])
 
