@@ -5,7 +5,7 @@ PYTEST_FLAGS ?=
 .PHONY: demo test lint
 
 demo: $(VENV)/installed
-	$(VENV)/bin/gridsolve solve growth --set sectors=2 --out "$$(mktemp -d)/growth"
+	$(VENV)/bin/gridsolve solve growth --set sectors=2 --accuracy 1e-3 --out "$$(mktemp -d)/growth"
 
 test: $(VENV)/installed
 	$(VENV)/bin/python -m pytest $(PYTEST_FLAGS)

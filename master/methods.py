@@ -37,6 +37,7 @@ class Solver:
     def __init__(self, problem: Problem) -> None:
         self.problem, self._driver = problem, driver_for(problem)
         self._control = Control(self._driver)
+        self.sample = self._control.sample
         self._read = lru_cache(1)(lambda state: Checkpoint.of(problem, state))
 
     def start(self, earlier: tuple[Record, Record] | None) -> Record:

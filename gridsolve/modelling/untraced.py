@@ -22,7 +22,7 @@ class PythonFunction:
 
     def __init__(self, stored: Json, model: object, folder: Path | None) -> None:
         self.signature = Signature.from_json(stored)
-        self.method = getattr(model, self.signature.name)
+        self.model, self.method = model, getattr(model, self.signature.name)
         self.outputs, self.size, self.folder = stored["outputs"], stored["size"], folder
         self.ends = np.cumsum(list(self.signature.blocks.values()))[:-1]
         self.last_error = ""

@@ -1,14 +1,16 @@
-"""How good a solution is away from its nodes: on uniform points, and along simulated paths."""
+"""How good a solution is: its policies' estimated errors, then its residuals on uniform points and simulated paths."""
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Json
 from gridsolve.errors import SolveError, whole_number
+from gridsolve.solution.accuracy import Accuracy, judged
 from gridsolve.solution.description import check_text
 from gridsolve.solution.evaluator import Paths
 from gridsolve.solution.simulation import points_along, simulate
@@ -24,6 +26,9 @@ PATHS = 20
 
 OUTSIDE = 0.01
 """The share of a path beyond one bound that deserves a warning."""
+
+BRUSH = 1e-3
+"""A path that passes a bound by less than this share of the box is held there, as by a borrowing limit."""
 
 SMALLEST = 1e-17
 """An error of zero counts as this, since it has no logarithm."""
@@ -105,7 +110,7 @@ class Examination:
         headline = evaluator.measured_on if evaluator.measured_on in samples else next(iter(samples), None)
         if headline is None:
             raise SolveError("\n".join(self.warnings))
-        found = Check(log10_error=_in_logs(samples[headline].errors), measured_on=headline)
+        found = Check(self._policy_errors(), log10_error=_in_logs(samples[headline].errors), measured_on=headline)
         found |= {name: self._described(sample) for name, sample in samples.items()}
         if self.solved.horizon is not None:
             points, errors = samples[headline]
@@ -113,7 +118,20 @@ class Examination:
         found |= self._box()
         with one_thread():
             own = evaluator.warnings(np.random.default_rng([self._seed, 2]))
-        found["warnings"] = [*self.warnings, *_box_warnings(found["states"]), *own]
+        found["warnings"] = [*self.warnings, *self._box_warnings(found["states"]), *own]
+        return found
+
+    @cached_property
+    def judged(self) -> Solved:
+        """The solution with an estimate of its error, if one can be had."""
+        found = self._tried("The estimate of the policies' error", lambda: judged(self.solved))
+        return found[0] if found else self.solved
+
+    def _policy_errors(self) -> Json:
+        found: Json = {"accuracy": asdict(Accuracy.of(self.judged)), "cause": None, "policy_errors": {}}
+        if verdict := self.judged.verdict:
+            each = {name: {"estimate": own, "worst": verdict.worst[name]} for name, own in verdict.by_policy.items()}
+            found |= {"cause": verdict.cause, "policy_errors": each}
         return found
 
     def _described(self, sample: Sample) -> dict[str, Any]:
@@ -152,18 +170,27 @@ class Examination:
             "means": dict(zip(names, map(float, means), strict=True)),
         }
 
+    def _box_warnings(self, states: Mapping[str, Mapping[str, float]]) -> list[str]:
+        """For the five bounds that are passed most. The solver may have worked beyond the box, so its domain counts."""
+        if self._settled is None:
+            return []
+        points, own = points_along(self.solved, self._settled), self.solved.attempt.discretisation
+        lower, upper = own.boxes[np.minimum(points.t, len(own.boxes) - 1)].T
+        margin = BRUSH * (upper - lower)
+        beyond = {"below": points.x < lower - margin, "above": points.x > upper + margin}
+        passed = sorted(
+            (-states[name][side], name, side)
+            for side in beyond
+            for name, share in zip(states, beyond[side].mean(axis=1), strict=True)
+            if share >= OUTSIDE
+        )
+        ends = {"below": ("lower", "min"), "above": ("upper", "max")}
+        return [
+            f"`{name}` is {side} the box in {-share:.1%} of the periods, and reaches "
+            f"{states[name][ends[side][1]]:.4g}. Widen its {ends[side][0]} bound, and solve again."
+            for share, name, side in passed[:5]
+        ]
+
 
 def _in_logs(errors: Floats) -> dict[str, float]:
     return {"mean": math.log10(max(errors.mean(), SMALLEST)), "max": math.log10(max(errors.max(), SMALLEST))}
-
-
-def _box_warnings(states: Mapping[str, Mapping[str, float]]) -> list[str]:
-    """For the five bounds that are passed most."""
-    passed = sorted((-state[side], name, side) for name, state in states.items() for side in ("below", "above"))
-    ends = {"below": ("lower", "min"), "above": ("upper", "max")}
-    return [
-        f"`{name}` is {side} the box in {-share:.1%} of the periods, and reaches {states[name][ends[side][1]]:.4g}. "
-        f"Widen its {ends[side][0]} bound, and solve again."
-        for share, name, side in passed[:5]
-        if -share >= OUTSIDE
-    ]

@@ -2,18 +2,22 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
-from gridsolve.formats.text import aligned, counted
+from gridsolve.formats.text import accuracy_text, aligned, counted, rough
+from gridsolve.master.accuracy.verdict import CAUSES
 from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.states import StateSpace
+from gridsolve.solution.accuracy import Accuracy
 from gridsolve.solution.solved import Solved
 
 Rows = list[tuple[str, ...]]
 
 KINDS = {"bellman": "Bellman", "equilibrium": "equilibrium", "hjb": "HJB"}
+_MOST_POLICIES = 12
 
 
 def state_rows(space: StateSpace, horizon: int | None) -> Rows:
@@ -40,17 +44,40 @@ def overview_rows(solved: Solved, ledger: Ledger) -> Rows:
     if space.discrete_count > 1 or not space.dimensions:
         grid = f"{grid} in each of " * bool(space.dimensions) + counted(space.discrete_count, "discrete state")
     horizon = "infinite horizon" if solved.horizon is None else counted(solved.horizon, "period")
+    accuracy = asdict(Accuracy.of(solved))
     return [
         ("kind", f"{KINDS[solved.problem.kind]}, {horizon}"),
         ("states", _variables(solved.states)),
         ("policy", _variables(solved.policies)),
         ("grid", grid),
         ("solved", f"in {counted(ledger.iterations, 'iteration')} and {duration(ledger.wall_seconds)}"),
+        ("error", f"about {accuracy_text(accuracy)}" if solved.verdict else "not estimated: `check` does that"),
     ]
+
+
+def notes_of(solved: Solved, ledger: Ledger) -> list[str]:
+    return list(dict.fromkeys(filter(None, [*solved.model.meta["notes"], *ledger.notes, ledger.shortfall])))
 
 
 def _variables(layout: Layout) -> str:
     return ", ".join(name if length is None else f"{name}[{length}]" for name, length in layout.variables)
+
+
+def verdict_text(check: Mapping[str, Any]) -> str:
+    return f"The estimated error is {accuracy_text(check['accuracy'])}, mostly from {CAUSES[check['cause']]}."
+
+
+def policy_rows(check: Mapping[str, Any]) -> Rows:
+    """A header, and a row for each of the policies with the largest errors."""
+    ranked = sorted(check["policy_errors"].items(), key=lambda entry: -entry[1]["estimate"])
+    rows: Rows = [(name, rough(own["estimate"]), _place(own["worst"])) for name, own in ranked[:_MOST_POLICIES]]
+    more: Rows = [(f"and {len(ranked) - len(rows)} more", "", "")] * (len(ranked) > len(rows))
+    return [("policy", "relative error", "largest at"), *rows, *more]
+
+
+def _place(point: Mapping[str, float]) -> str:
+    entries = [f"{column}={value:.4g}" for column, value in point.items()]
+    return ", ".join(entries if len(entries) < 10 else [*entries[:8], "..."])
 
 
 def error_rows(check: Mapping[str, Any]) -> Rows:
@@ -58,9 +85,7 @@ def error_rows(check: Mapping[str, Any]) -> Rows:
     labels = {"path": "simulated", "uniform": "uniform"}
     rows: Rows = [("points", "mean", "max", "largest at")]
     for name in sorted(labels.keys() & check.keys(), key=lambda name: name != check["measured_on"]):
-        sample = check[name]
-        worst = [f"{column}={value:.4g}" for column, value in sample["worst"].items()]
-        place = ", ".join(worst if len(worst) < 10 else [*worst[:8], "..."])
+        sample, place = check[name], _place(check[name]["worst"])
         rows.append((f"{sample['points']:,} {labels[name]}", f"{sample['mean']:.2f}", f"{sample['max']:.2f}", place))
     return rows
 
@@ -80,7 +105,8 @@ def box_rows(check: Mapping[str, Any]) -> Rows:
 
 
 def check_text(check: Mapping[str, Any]) -> str:
-    parts = [f"Errors off the grid, in log10 (-3 is 0.001)\n{aligned(error_rows(check), '  ')}"]
+    parts = [f"{verdict_text(check)}\n{aligned(policy_rows(check), '  ')}"] if check["cause"] else []
+    parts.append(f"Residuals off the grid, in log10 (-3 is 0.001)\n{aligned(error_rows(check), '  ')}")
     if periods := check.get("periods"):
         rows = [(str(period["t"]), f"{period['mean']:.2f}", f"{period['max']:.2f}") for period in periods]
         parts.append(f"By period\n{aligned([('t', 'mean', 'max'), *rows], '  ')}")

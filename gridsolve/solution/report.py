@@ -15,6 +15,7 @@ from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.solution import description, plots
 from gridsolve.solution.check import Examination
+from gridsolve.solution.error_map import draw_accuracy
 from gridsolve.solution.slices import few_columns, slices
 from gridsolve.solution.solved import Solved
 
@@ -38,25 +39,23 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
         warnings = check["warnings"]
     except GridsolveError as error:
         check, warnings = None, [f"The solution could not be checked. {error}"]
-    headline = (
-        [("error", "{mean:.2f} on average and {max:.2f} at most, in log10".format(**check["log10_error"]))]
-        if check
-        else []
-    )
     parts = [
         f"<h1>{name}</h1>",
         _text(f"{f'{path.name}, ' if path else ''}gridsolve {__version__}"),
-        _table([*description.overview_rows(solved, ledger), *headline]),
-        *(_text(warning, "warning") for warning in dict.fromkeys([*ledger.notes, *warnings])),
+        _table(description.overview_rows(examination.judged, ledger)),
+        *(_text(warning, "warning") for warning in dict.fromkeys([*description.notes_of(solved, ledger), *warnings])),
+        "<h2>Accuracy of the policies</h2>",
+        *([_text(description.verdict_text(check)), _table(description.policy_rows(check), header=True)] if check and check["cause"] else []),
+        _picture("Where the error is", draw_accuracy, examination.judged),
         "<h2>Value and policies</h2>" if solved.evaluator.has_value else "<h2>Policies</h2>",
         *_slices(solved),
     ]
     if check:
         parts += [
-            "<h2>Errors off the grid</h2>",
+            "<h2>Residuals off the grid</h2>",
             _text("In log10: -3 is 0.001. The first row is the headline."),
             _table(description.error_rows(check), header=True),
-            _picture("The distribution of errors", plots.draw_errors, examination),
+            _picture("The distribution of residuals", plots.draw_errors, examination),
         ]
     if check and check["states"]:
         parts += [
@@ -97,7 +96,8 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
 def notebook_view(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     rows = description.overview_rows(solved, ledger) + ([("folder", str(path))] if path else [])
     picture = _slice_picture(solved, 3 - solved.evaluator.has_value, None)
-    return f"<div><b>Solution of {escape(solved.problem.name)}</b>{_table(rows)}{picture}</div>"
+    notes = "".join(_text(note) for note in description.notes_of(solved, ledger))
+    return f"<div><b>Solution of {escape(solved.problem.name)}</b>{_table(rows)}{notes}{picture}</div>"
 
 
 def _slices(solved: Solved) -> list[str]:

@@ -17,7 +17,7 @@ from gridsolve.master.ledger import Ledger
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.solution.accuracy import Accuracy
 from gridsolve.solution.check import Check, Examination
-from gridsolve.solution.description import overview_rows
+from gridsolve.solution.description import notes_of, overview_rows
 from gridsolve.solution.evaluation import Evaluation, outside_warning
 from gridsolve.solution.points import columns_of, first_outside, points_of, require_states
 from gridsolve.solution.simulation import paths_table, simulate
@@ -55,8 +55,7 @@ class Solution:
     @property
     def notes(self) -> list[str]:
         """All that the run had to say about the model and its solution, whether or not it showed its progress."""
-        notes = [*self._solved.model.meta["notes"], *self._ledger.notes, self._ledger.shortfall]
-        return list(dict.fromkeys(filter(None, notes)))
+        return notes_of(self._solved, self._ledger)
 
     def value(self, /, *, extrapolate: bool = False, **states: Any) -> Floats:
         """The value at each point."""
@@ -112,7 +111,7 @@ class Solution:
         return paths_table(self._solved, simulate(self._solved, periods, paths, seed, start))
 
     def check(self, *, points: int | None = None, seed: int = 0, start: Mapping[str, Any] | None = None) -> Check:
-        """The errors at uniform points and along simulated paths, and how often those paths leave the box.
+        """The policies' estimated errors, the residuals off the grid, and how often simulated paths leave the box.
 
         Each sample has about `points` points. The result is a dict that prints as text.
         """
@@ -128,8 +127,8 @@ class Solution:
         return stationary(self._solved, paths, periods, seed)
 
     def plot(self, what: str = "policy", /, *, along: str | None = None, **states: Any) -> "Figure":
-        """A Matplotlib figure of "policy", "value", one policy by name, "grid", "convergence", "errors", "path" or
-        "workers".
+        """A Matplotlib figure of "policy", "value", one policy by name, "accuracy", "grid", "convergence", "errors",
+        "path" or "workers".
 
         Values and policies are drawn `along` one state, with the other states at the given values or else in the
         middle of their ranges. `ax=` draws on Matplotlib axes of your own: one for each panel.
