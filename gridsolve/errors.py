@@ -34,7 +34,7 @@ class NotConverged(SolveError):
 
 
 class AccuracyWarning(UserWarning):
-    """A solution's estimated error is above the default target, and no `accuracy` was asked for."""
+    """A solution's estimated error is above the default target, or there is a doubt about its distribution."""
 
 
 class WorkerError(GridsolveError):

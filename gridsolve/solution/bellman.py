@@ -10,6 +10,7 @@ from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.master.attempt import Attempt
 from gridsolve.problems.bellman import BellmanProblem
+from gridsolve.solution.draws import Draws
 from gridsolve.solution.evaluator import Evaluator, Move, require_code
 from gridsolve.worker.bellman.maximiser import Maxima, maximise
 from gridsolve.worker.bellman.period import Period, shares_calls
@@ -96,11 +97,11 @@ class BellmanEvaluator(Evaluator):
         require_code(self.missing, problem.functions)
         moves, chances = Kernel(problem.graphs["transition"]), Kernel(problem.graphs["probabilities"])
 
-        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
+        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: Draws) -> tuple[Floats, Integers]:
             blocks = problem.at(t, x, discrete) | problem.control_blocks(u)
             decided = chances(problem.functions, None, None, **blocks)["probabilities"] if problem.decided else None
-            discrete = problem.space(t).draw(discrete, rng, decided)
-            shocks = {"e": problem.shocks.draw(len(discrete), rng), "z_next": problem.space(t + 1).values(discrete)}
+            discrete = rng.states(t, discrete, decided)
+            shocks = {"e": rng.shocks(len(discrete)), "z_next": problem.space(t + 1).values(discrete)}
             return moves(problem.functions, None, None, **blocks, **shocks)["states"], discrete
 
         return move

@@ -10,6 +10,7 @@ from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.master.attempt import Attempt
 from gridsolve.problems.equilibrium import EquilibriumProblem
+from gridsolve.solution.draws import Draws
 from gridsolve.solution.evaluator import Evaluator, Move, require_code
 from gridsolve.symbolic.graph import Graph
 from gridsolve.worker.equilibrium.conditions import Conditions, NextPeriod
@@ -74,9 +75,9 @@ class EquilibriumEvaluator(Evaluator):
     def law_of_motion(self) -> Move:
         problem, space, transition = self.problem, self.problem.spaces[0], Kernel(self._graph("transition"))
 
-        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: np.random.Generator) -> tuple[Floats, Integers]:
-            following, blocks = space.draw(discrete, rng), problem.at(t, x, discrete)
-            shock = {"e": problem.shocks.draw(len(discrete), rng), "z_next": space.values(following)}
+        def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: Draws) -> tuple[Floats, Integers]:
+            following, blocks = rng.states(t, discrete), problem.at(t, x, discrete)
+            shock = {"e": rng.shocks(len(discrete)), "z_next": space.values(following)}
             return transition(problem.functions, None, None, **blocks, u=u, **shock)["x_next"], following
 
         return move

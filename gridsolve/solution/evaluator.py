@@ -11,9 +11,10 @@ from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.master.attempt import Attempt
 from gridsolve.problems.problem import Problem
+from gridsolve.solution.draws import Draws
 from gridsolve.symbolic.graph import Functions
 
-Move = Callable[[Floats, Integers, Floats, int, np.random.Generator], tuple[Floats, Integers]]
+Move = Callable[[Floats, Integers, Floats, int, Draws], tuple[Floats, Integers]]
 """From x, discrete, the policy there and t, to a random draw of next period's x and discrete."""
 
 
@@ -92,7 +93,7 @@ class Evaluator(ABC):
 
 
 def follow(
-    evaluator: Evaluator, x: Floats, discrete: Integers, times: Sequence[int], rng: np.random.Generator
+    evaluator: Evaluator, x: Floats, discrete: Integers, times: Sequence[int], rng: Draws
 ) -> Paths:
     """The paths that begin at these points. `times` has the `t` of each period."""
     move, policy = evaluator.law_of_motion(), evaluator.drawn_policy(x, discrete, times[0], rng)

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from gridsolve.arrays import Floats
-from gridsolve.errors import InputError
+from gridsolve.errors import AccuracyWarning, InputError
 from gridsolve.formats.tables import check_target, write_output
 from gridsolve.formats.text import aligned
 from gridsolve.master.ledger import Ledger
@@ -19,14 +19,15 @@ from gridsolve.solution.accuracy import Accuracy
 from gridsolve.solution.check import Check, Examination
 from gridsolve.solution.description import notes_of, overview_rows
 from gridsolve.solution.evaluation import Evaluation, outside_warning
+from gridsolve.solution.moments import Responses, impulse_response, moments_of
 from gridsolve.solution.points import columns_of, first_outside, points_of, require_states
-from gridsolve.solution.simulation import paths_table, simulate
+from gridsolve.solution.simulation import simulated_table
 from gridsolve.solution.solved import Points, Solved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from gridsolve.solution.distribution import Distribution
+    from gridsolve.solution.distribution.result import Distribution
 
 
 class Solution:
@@ -101,14 +102,15 @@ class Solution:
         return table
 
     def simulate(
-        self, periods: int | None = None, *, paths: int = 1, seed: int = 0, start: Mapping[str, Any] | None = None
+        self, periods: int | None = None, *, paths: int = 1, seed: int = 0, start: Mapping[str, Any] | None = None, shocks: Mapping[str, Any] | None = None
     ) -> pa.Table:
         """A row for each path and period, with the states, the policies and `outside_box`.
 
         Paths end at the horizon, or else last 1,000 periods by default. `start` gives states in period 0 by name, once
-        or for each path. The others start in the middle of their range.
+        or for each path. The others start in the middle of their range. `shocks` gives series for some shocks or Markov
+        states, and the others are drawn. With it, even if it is empty, the table has a column for each shock.
         """
-        return paths_table(self._solved, simulate(self._solved, periods, paths, seed, start))
+        return simulated_table(self._solved, periods, paths, seed, start, shocks)
 
     def check(self, *, points: int | None = None, seed: int = 0, start: Mapping[str, Any] | None = None) -> Check:
         """The policies' estimated errors, the residuals off the grid, and how often simulated paths leave the box.
@@ -117,14 +119,48 @@ class Solution:
         """
         return Examination(self._solved, points, seed, start).check()
 
-    def distribution(self, *, paths: int = 500, periods: int = 400, seed: int = 0) -> "Distribution":
-        """The stationary distribution of an HJB model, as a `table` with a column `mass`, and its `means`.
+    def distribution(
+        self, *, paths: int = 500, periods: int = 400, seed: int = 0, start: Mapping[str, Any] | None = None
+    ) -> "Distribution":
+        """The stationary distribution or, with a horizon, that of each period: a `table` with a `mass`, and `means`.
 
-        On a full grid it solves the Kolmogorov forward equation. On a sparse one it is the later half of some paths.
+        In up to three continuous states it is computed on a grid of its own. In more, `paths` are simulated for at
+        least `periods`. `start` gives one point or several, as for `simulate`.
         """
-        from gridsolve.solution.distribution import stationary
+        from gridsolve.solution.distribution.result import distribution
 
-        return stationary(self._solved, paths, periods, seed)
+        found = distribution(self._solved, paths, periods, seed, start, self.accuracy.target)
+        _warn_of(found.notes)
+        return found
+
+    def moments(
+        self, *, paths: int = 500, periods: int = 200, seed: int = 0, start: Mapping[str, Any] | None = None
+    ) -> pa.Table:
+        """A row for each state and policy: its mean, standard deviation, autocorrelation and correlations.
+
+        They are over `periods` of paths that have forgotten their start or, with a horizon, over whole paths.
+        """
+        table, doubts = moments_of(self._solved, periods, paths, seed, start)
+        _warn_of(doubts)
+        return table
+
+    def impulse_response(
+        self,
+        impulse: Mapping[str, float],
+        periods: int = 40,
+        *,
+        paths: int = 1000,
+        seed: int = 0,
+        start: Mapping[str, Any] | None = None,
+    ) -> Responses:
+        """The mean difference that an impulse in period 0 makes to each state and policy, as a `table` and a `plot`.
+
+        The impulse is added to a shock or a continuous state, and is the new value of a Markov state. Paths begin at
+        `start` or, with neither that nor a horizon, in the stationary distribution.
+        """
+        found, doubts = impulse_response(self._solved, impulse, periods, paths, seed, start)
+        _warn_of(doubts)
+        return found
 
     def plot(self, what: str = "policy", /, *, along: str | None = None, **states: Any) -> "Figure":
         """A Matplotlib figure of "policy", "value", one policy by name, "accuracy", "grid", "convergence", "errors",
@@ -157,3 +193,8 @@ class Solution:
         from gridsolve.solution.report import notebook_view
 
         return notebook_view(self._solved, self._ledger, self.path)
+
+
+def _warn_of(notes: list[str]) -> None:
+    for note in notes:
+        warnings.warn(note, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Where a population that follows a solution is: in the long run, or period by period."""

@@ -1,0 +1,186 @@
+"""A distribution without simulation: on meshes that are halved until the means settle."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gridsolve.arrays import Floats
+from gridsolve.errors import SolveError
+from gridsolve.formats.text import rough
+from gridsolve.solution.check import BRUSH, OUTSIDE
+from gridsolve.solution.distribution import chain
+from gridsolve.solution.distribution.mesh import Cloud, Mesh
+from gridsolve.solution.distribution.population import Found, Population, policy_at
+from gridsolve.solution.evaluator import require_code
+from gridsolve.solution.motion import Motion, Outcomes
+from gridsolve.solution.solved import Solved
+
+FIRST_CELLS = {0: 1, 1: 100, 2: 32, 3: 10}
+"""Along each axis of the first mesh, by the number of continuous states."""
+
+_MOST_NODES, _MOST_UNTRACED_NODES, _MOST_MOVES = 300_000, 5_000, 8_000_000
+_ADAPTATIONS = 3
+_DUST = 1e-13
+"""A node with less mass is dropped from a period, which saves solving for its policy."""
+
+
+class Pass(NamedTuple):
+    """What one mesh gives."""
+
+    populations: list[Population]
+    beyond: Floats
+    """The mass that is stopped at the lower faces, and at the upper, in the period where that is most."""
+
+    classes: int = 1
+
+
+def fits(solved: Solved, cells: int) -> bool:
+    """Whether a mesh with so many cells along each axis is affordable."""
+    problem = solved.problem
+    nodes = (cells + 1) ** problem.dimensions * problem.discrete_count
+    moves = 1 if problem.kind == "hjb" else Motion(solved.evaluator).outcome_count * 2**problem.dimensions
+    return nodes <= (_MOST_UNTRACED_NODES if problem.untraced else _MOST_NODES) and nodes * moves <= _MOST_MOVES
+
+
+def on_mesh(solved: Solved, start: Cloud, tolerance: float) -> Found:
+    """In continuous time the error falls only as fast as the cells, so each two meshes are extrapolated."""
+    cells, extrapolates = FIRST_CELLS[solved.problem.dimensions], solved.problem.kind == "hjb"
+    passes = _LongRun(solved, start) if solved.horizon is None else _by_period(solved, start)
+    last = passes(cells)
+    best, errors = last.populations, np.zeros((len(last.populations), len(last.populations[0].columns)))
+    worst = np.inf if solved.problem.dimensions else 0.0
+    while worst > tolerance and fits(solved, 2 * cells):
+        cells, before = 2 * cells, last
+        last = passes(cells)
+        better = [_extrapolated(*before.populations, *last.populations)] if extrapolates else last.populations
+        errors = np.abs([new.means - old.means for new, old in zip(better, best, strict=True)])
+        best, worst = better, float(np.max(errors / [own.sizes for own in better]))
+    doubts = _piles(solved, last.beyond)
+    if worst > 10 * tolerance:
+        doubts.append(f"The means still moved by {rough(worst)} of their size on the finest grid that was affordable.")
+    return Found(best, errors, doubts, last.classes)
+
+
+class _LongRun:
+    """Each call after the first halves the mesh."""
+
+    def __init__(self, solved: Solved, start: Cloud) -> None:
+        self._solved, self._start = solved, start
+        self._mesh: Mesh | None = None
+        self._last: Cloud | None = None
+
+    def __call__(self, cells: int) -> Pass:
+        if self._mesh is not None:
+            return self._on(self._mesh.halved())
+        found = self._on(Mesh.even(_domain(self._solved, 0), cells, self._solved.problem.discrete_count))
+        for _ in range(_ADAPTATIONS * bool(self._solved.problem.dimensions)):
+            assert self._mesh is not None and self._last is not None
+            found = self._on(self._mesh.suited_to(self._last.mass))
+        return found
+
+    def _on(self, mesh: Mesh) -> Pass:
+        solved, nodes = self._solved, mesh.cloud(np.ones(mesh.size))
+        policy, outcomes = _finite_policy(solved, nodes, 0), None
+        if solved.problem.kind == "hjb":
+            from gridsolve.worker.hjb.scheme import jump_rates
+
+            drift, variance = _drift_and_variance(solved, nodes, policy)
+            rates = chain.diffusion_rates(mesh, nodes, drift, variance, jump_rates(solved.space(0)))
+        else:
+            outcomes = Motion(solved.evaluator).outcomes(nodes.x, nodes.discrete, policy, 0)
+            rates = chain.lottery_rates(mesh, outcomes)
+        near = None if self._last is None else mesh.deposit(self._last)
+        mass, classes = chain.long_run(rates, mesh.deposit(self._start), near, is_local=outcomes is None)
+        self._mesh, self._last, held = mesh, nodes._replace(mass=mass), np.flatnonzero(mass)
+        if outcomes is None:  # A lower bound is taken for a constraint, and so is one that reflects a diffusion.
+            stopped = (nodes.x == _domain(solved, 0)[:, 1:]) & (variance == 0)
+            beyond = np.array([np.zeros(len(stopped)), stopped @ mass])
+        else:
+            beyond = _beyond(_arrivals(outcomes, mass), _domain(solved, 0))
+        return Pass([Population.of(solved, self._last.where(held), policy[:, held], 0)], beyond, classes)
+
+
+def _by_period(solved: Solved, start: Cloud) -> Callable[[int], Pass]:
+    motion, states = Motion(solved.evaluator), solved.problem.discrete_count
+
+    def one_pass(cells: int) -> Pass:
+        cloud, populations, beyond = start, [], np.zeros((2, len(start.x)))
+        for t in range(solved.horizon or 0):
+            policy = _finite_policy(solved, cloud, t)
+            populations.append(Population.of(solved, cloud, policy, t))
+            if t + 1 != solved.horizon:
+                cloud = _arrivals(motion.outcomes(cloud.x, cloud.discrete, policy, t), cloud.mass)
+                box = _domain(solved, t + 1)
+                cloud, beyond = _gathered(cloud, box, cells, states), np.maximum(beyond, _beyond(cloud, box))
+        return Pass(populations, beyond)
+
+    return one_pass
+
+
+def _gathered(cloud: Cloud, box: Floats, cells: int, states: int) -> Cloud:
+    """On a mesh that spans the points, unless they are fewer than its nodes."""
+    cloud = cloud._replace(x=np.clip(cloud.x, box[:, :1], box[:, 1:])).where(np.flatnonzero(cloud.mass))
+    if len(cloud.mass) <= cells ** len(box):
+        return cloud
+    lower, upper = cloud.x.min(axis=1), cloud.x.max(axis=1)
+    mesh = Mesh.even(np.column_stack([lower, np.maximum(upper, lower + 1e-6 * np.ptp(box, axis=1))]), cells, states)
+    mass = mesh.deposit(cloud)
+    for _ in range(2):
+        mass = (mesh := mesh.suited_to(mass)).deposit(cloud)
+    return mesh.cloud(mass / mass[mass > _DUST].sum()).where(np.flatnonzero(mass > _DUST))
+
+
+def _domain(solved: Solved, t: int) -> Floats:
+    """The box, or the wider domain that the solver worked on."""
+    declared, working = solved.space(t).box, solved.attempt.discretisation.box(t)
+    return np.column_stack([np.minimum(declared, working)[:, 0], np.maximum(declared, working)[:, 1]])
+
+
+def _finite_policy(solved: Solved, cloud: Cloud, t: int) -> Floats:
+    policy = policy_at(solved, cloud, t)
+    if not (finite := np.isfinite(policy).all(axis=0)).all():
+        place = solved.space(t).describe(cloud.x[:, finite.argmin()], cloud.discrete[finite.argmin()])
+        raise SolveError(f"The policy is not finite at {place}, so there is no distribution.")
+    return policy
+
+
+def _drift_and_variance(solved: Solved, nodes: Cloud, policy: Floats) -> tuple[Floats, Floats]:
+    blocks = solved.problem.at(0, nodes.x, nodes.discrete) | solved.problem.control_blocks(policy)
+    require_code(solved.problem.untraced, solved.functions)
+    drift, volatility = (solved.problem.evaluate(name, **blocks) for name in ("drift", "volatility"))
+    return np.broadcast_to(drift, nodes.x.shape), np.broadcast_to(volatility**2, nodes.x.shape)
+
+
+def _arrivals(outcomes: Outcomes, mass: Floats) -> Cloud:
+    return Cloud(outcomes.x, outcomes.discrete, mass[outcomes.origin] * outcomes.chance)
+
+
+def _beyond(cloud: Cloud, box: Floats) -> Floats:
+    lower, upper = (box + BRUSH * np.ptp(box, axis=1, keepdims=True) * [-1, 1]).T[:, :, None]
+    return np.array([cloud.x < lower, cloud.x > upper]) @ cloud.mass
+
+
+def _piles(solved: Solved, beyond: Floats) -> list[str]:
+    columns, proviso = solved.spaces[0].continuous.columns, solved.problem.kind == "hjb"
+    return [
+        f"{beyond[side, axis]:.1%} of the mass piles up at the {('lower', 'upper')[side]} bound of `{columns[axis]}`. "
+        f"{'Unless that is part of the model, widen' if proviso else 'It would go further, so widen'} the box."
+        for side, axis in np.argwhere(beyond >= OUTSIDE)
+    ]
+
+
+def _extrapolated(coarse: Population, fine: Population) -> Population:
+    """The fine masses, tilted as little as can be so that each mean and spread is 2 fine - coarse."""
+    centre = fine.means[:, None]
+    scale = np.maximum(np.sqrt((fine.columns - centre) ** 2 @ fine.mass), 1e-6 * fine.sizes)[:, None]
+    rough_moments, moments = (
+        np.vstack([z := (own.columns - centre) / scale, np.sqrt(1 + z**2)]) for own in (coarse, fine)
+    )
+    wanted, mass = 2 * moments @ fine.mass - rough_moments @ coarse.mass, fine.mass
+    for _ in range(4):
+        gaps = moments - (moments @ mass)[:, None]
+        slopes = np.linalg.lstsq((gaps * mass) @ gaps.T, wanted - moments @ mass, rcond=1e-6)[0]
+        mass = mass * np.exp(np.clip(slopes @ gaps, -1, 1))
+        mass = mass / mass.sum()
+    return Population(fine.columns, mass)
