@@ -22,7 +22,7 @@ class PythonFunction:
 
     def __init__(self, stored: Json, model: object, folder: Path | None) -> None:
         self.signature = Signature.from_json(stored)
-        self.model, self.method = model, getattr(model, self.signature.name)
+        self.method = getattr(model, self.signature.name)
         self.outputs, self.size, self.folder = stored["outputs"], stored["size"], folder
         self.ends = np.cumsum(list(self.signature.blocks.values()))[:-1]
         self.last_error = ""
@@ -74,17 +74,17 @@ def unpack(model: Record) -> Functions:
 
     They hold a copy of the model and of the globals that it names, so nothing that the user does later changes them.
     """
-    return _Unpacked(model) if model.meta["untraced"] else {}
+    return Unpacked(model) if model.meta["untraced"] else {}
 
 
-class _Unpacked(dict[str, Callable[[Floats], Floats]]):
+class Unpacked(dict[str, Callable[[Floats], Floats]]):
     def __init__(self, model: Record) -> None:
         super().__init__(bind(model.meta["untraced"], *shipping.unpack(model)))
-        self._model = model
+        self.record = model
 
     def __reduce__(self) -> tuple[object, ...]:
         """The copy of the user's class has no name under which pickle could find it."""
-        return _Unpacked, (self._model,)
+        return Unpacked, (self.record,)
 
 
 def checked_copy(untraced: Mapping[str, Json], model: object) -> Functions:

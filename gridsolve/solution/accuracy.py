@@ -8,7 +8,7 @@ from gridsolve.formats.record import Record
 from gridsolve.master.accuracy.verdict import Verdict
 from gridsolve.master.in_process import solve_in_process
 from gridsolve.master.methods import method_for
-from gridsolve.modelling import shipping, untraced
+from gridsolve.modelling import untraced
 from gridsolve.problems.settings import Options
 from gridsolve.solution.solved import Solved
 from gridsolve.threads import one_thread
@@ -48,12 +48,9 @@ def _users_code(solved: Solved) -> Arrays:
     """Tasks run the code that their model carries. So that must be what the user gave, and not the run directory's."""
     if not solved.problem.untraced:
         return {}
-    given = next(iter(solved.functions.values()), None)
-    if not isinstance(given, untraced.PythonFunction):
+    if not isinstance(solved.functions, untraced.Unpacked):
         raise SolveError(
             f"it needs the model's own code, because `{solved.problem.untraced[0]}` could not be traced. "
             "Give the model: gs.load(DIR, model=...), or --model FILE.py."
         )
-    with shipping.files_read() as files:
-        untraced.changed(solved.model.meta["untraced"], solved.functions)
-    return shipping.pack(given.model, files)
+    return solved.functions.record.arrays

@@ -2,7 +2,6 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError
@@ -10,7 +9,7 @@ from gridsolve.master.accuracy.sample import Sample
 from gridsolve.master.methods import Solver
 from gridsolve.problems.kinds import problem_of
 from gridsolve.solution.accuracy import Accuracy, judged
-from gridsolve.solution.panels import BLUE, RED, legend, panels_of
+from gridsolve.solution.panels import BLUE, RED, Canvas, legend, panels_of
 from gridsolve.solution.solved import Solved
 
 _MOST_PANELS = 6
@@ -18,7 +17,7 @@ _DECADES = 1e-5
 """Errors below this share of the largest are drawn at it."""
 
 
-def draw_accuracy(figure: Figure, solved: Solved) -> None:
+def draw_accuracy(figure: Canvas, solved: Solved) -> None:
     """The estimated error at each point of the sample against each state, and against the period."""
     solved, verdict = judged(solved)
     places = _places(Solver(problem_of(solved.model, solved.functions)).sample)

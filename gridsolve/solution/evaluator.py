@@ -92,9 +92,7 @@ class Evaluator(ABC):
         """What else a check should tell the user."""
 
 
-def follow(
-    evaluator: Evaluator, x: Floats, discrete: Integers, times: Sequence[int], rng: Draws
-) -> Paths:
+def follow(evaluator: Evaluator, x: Floats, discrete: Integers, times: Sequence[int], rng: Draws) -> Paths:
     """The paths that begin at these points. `times` has the `t` of each period."""
     move, policy = evaluator.law_of_motion(), evaluator.drawn_policy(x, discrete, times[0], rng)
     shape = len(times), len(discrete)

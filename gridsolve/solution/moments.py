@@ -46,7 +46,9 @@ def moments_of(
         lagged = _correlations(standard[:, 1:], standard[:, :-1])
     figures = {"mean": means, "deviation": deviations, "autocorrelation": lagged}
     figures |= {f"corr_{name}": row for name, row in zip(names, flat @ flat.T / flat.shape[1], strict=True)}
-    return pa.table({"variable": names, **{key: pa.array(own, from_pandas=True) for key, own in figures.items()}}), doubts
+    return pa.table(
+        {"variable": names, **{key: pa.array(own, from_pandas=True) for key, own in figures.items()}}
+    ), doubts
 
 
 def _correlations(one: Floats, other: Floats) -> Floats:
@@ -80,8 +82,12 @@ def impulse_response(
 ) -> tuple[Responses, list[str]]:
     """The generalised response of Koop, Pesaran and Potter (1996): paths with and without it share their luck."""
     _check_impulse(solved, impulse)
-    periods, paths, seed = whole_number("periods", periods), whole_number("paths", paths, 2), whole_number("seed", seed, 0)
-    first, doubts = starting_points(solved, paths, start), []
+    periods, paths, seed = (
+        whole_number("periods", periods),
+        whole_number("paths", paths, 2),
+        whole_number("seed", seed, 0),
+    )
+    first, doubts = starting_points(solved, paths, start), list[str]()
     if not start and not is_timed(solved):
         burnt, doubts = settled(solved, simulate(solved, _BURN_IN, paths, seed, None), seed, Accuracy.of(solved).target)
         first = first._replace(x=burnt.x[:, -1], discrete=burnt.discrete[-1])

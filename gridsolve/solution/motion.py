@@ -36,15 +36,21 @@ class Motion:
         problem = self._problem
         require_code(problem.graphs["transition"].calls, problem.functions)
         distinct, group = np.unique(discrete, return_inverse=True)
-        following, chances = (table[group] for table in problem.successors(t, distinct))
+        successors, chances = problem.successors(t, distinct)
         shocks, weights = problem.rule(self._quadrature)
-        origin, place, shock = np.nonzero(chances[:, :, None] * np.ones(len(weights)))
-        following, chance = following[origin, place], chances[origin, place] * weights[shock]
-        blocks = problem.at(t, self._inside(x, t)[:, origin], discrete[origin]) | problem.control_blocks(policy[:, origin])
+        origin, place, shock = np.nonzero(chances[group, :, None] * np.ones(len(weights)))
+        following, chance = successors[group[origin], place], chances[group[origin], place] * weights[shock]
+        blocks = problem.at(t, self._inside(x, t)[:, origin], discrete[origin]) | problem.control_blocks(
+            policy[:, origin]
+        )
         chance = chance * problem.chances(t, blocks, following)
-        moved = problem.evaluate("transition", **blocks, e=shocks[shock].T, z_next=problem.space(t + 1).values(following))
+        moved = problem.evaluate(
+            "transition", **blocks, e=shocks[shock].T, z_next=problem.space(t + 1).values(following)
+        )
         moved = np.broadcast_to(moved, (len(x), len(origin)))
         if not (finite := np.isfinite(moved).all(axis=0)).all():
             start = origin[finite.argmin()]
-            raise SolveError(f"The next state is not finite from {problem.space(t).describe(x[:, start], discrete[start])}.")
+            raise SolveError(
+                f"The next state is not finite from {problem.space(t).describe(x[:, start], discrete[start])}."
+            )
         return Outcomes(moved, following, origin, chance)

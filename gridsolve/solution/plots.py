@@ -1,11 +1,10 @@
 """The pictures of a solution. Each function draws one on an empty Matplotlib figure, or on a user's own axes."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps, get_backend
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -15,38 +14,20 @@ from gridsolve.formats.text import counted
 from gridsolve.master.ledger import Ledger
 from gridsolve.modelling.layout import Layout
 from gridsolve.solution.check import SMALLEST, Examination
+from gridsolve.solution.error_map import draw_accuracy
+from gridsolve.solution.panels import BLUE, GREY, ORANGE, PANELS, RED, Canvas, drawn, legend, panels_of
 from gridsolve.solution.slices import Slices, few_columns, slices, spread
 from gridsolve.solution.solved import Solved
 from gridsolve.threads import one_thread
 
-PANELS = 9
-BLUE, ORANGE, RED, GREY = "#2b6cb0", "#dd8a1f", "#c53030", "#a0aec0"
-
-_OTHERS = ("grid", "convergence", "errors", "path", "workers")
-
-
-Canvas = Figure | list[Axes]
-
-
-class _ShownOnce(Figure):
-    def _repr_mimebundle_(self, **_: object) -> None:
-        """A notebook is showing this as a cell's result, so pyplot must not show it again at the cell's end."""
-        from matplotlib import pyplot
-
-        if "inline" in get_backend():
-            pyplot.close(self)
+_OTHERS = ("accuracy", "grid", "convergence", "errors", "path", "workers")
 
 
 def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: Mapping[str, Any]) -> Figure:
-    """On a figure that pyplot knows, so that `plt.show()` and a notebook show it."""
-    from matplotlib import pyplot
-
-    axes = []
+    ax = None
     if "ax" in states and ("ax" not in solved.states.names or isinstance(np.ravel(states["ax"])[0], Axes)):
         states = dict(states)  # A model may have a state called `ax`, so this is no keyword of its own.
-        axes = [panel for panel in np.ravel(states.pop("ax")) if panel is not None]
-        if not all(isinstance(panel, Axes) for panel in axes):
-            raise InputError("`ax` must be Matplotlib axes, as `plt.subplots()` gives them.")
+        ax = states.pop("ax")
     groups = {name: few_columns(Layout(((name, length),)), PANELS) for name, length in solved.policies.variables}
     groups |= {column: [column] for column in solved.policies.columns}
     groups |= {"policy": few_columns(solved.policies, PANELS)} | (
@@ -56,8 +37,8 @@ def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: M
         raise InputError(f"There is no plot `{what}`. {did_you_mean(str(what), [*_OTHERS, *reversed(groups)])}")
     if what not in groups and (along or states):
         raise InputError(f"The plot `{what}` takes no states. Those are for values and policies.")
-    figure: Canvas = axes or pyplot.figure(layout="constrained", FigureClass=_ShownOnce)
-    try:
+
+    def draw(figure: Canvas) -> None:
         if what in groups:
             draw_slices(figure, slices(solved, groups[what], along, states), groups[what])
         elif what in ("errors", "path"):
@@ -65,52 +46,22 @@ def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: M
         elif what == "workers":
             draw_workers(figure, ledger)
         else:
-            (draw_grid if what == "grid" else draw_convergence)(figure, solved)
-    except BaseException:
-        if isinstance(figure, Figure):
-            pyplot.close(figure)
-        raise
-    return figure if isinstance(figure, Figure) else axes[0].figure.figure
+            {"accuracy": draw_accuracy, "grid": draw_grid, "convergence": draw_convergence}[what](figure, solved)
 
-
-def _panels(figure: Canvas, count: int, wide: bool = False) -> list[Axes]:
-    if not isinstance(figure, Figure):
-        if len(figure) < count:
-            raise InputError(f"This plot has {count} panels, so `ax` needs {count} axes. Or plot one policy by name.")
-        return figure[:count]
-    figure.get_layout_engine().set(wspace=0.05, hspace=0.05)  # type: ignore[call-arg, union-attr]
-    across = 2 if count == 4 else min(count, 3)
-    down = math.ceil(count / across)
-    figure.set_size_inches(9.6 if wide or count > 1 else 6.0, 0.5 + 2.5 * down + 0.4 * (count == 1))
-    panels = [figure.add_subplot(down, across, number + 1) for number in range(count)]
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(alpha=0.25)
-        panel.set_axisbelow(True)
-        panel.tick_params(labelsize=9)
-    return panels
-
-
-def _legend(figure: Canvas, panel: Axes) -> None:
-    handles, labels = panel.get_legend_handles_labels()
-    if handles and not isinstance(figure, Figure):
-        panel.legend(frameon=False, fontsize=9)
-    elif handles and isinstance(figure, Figure):
-        across = min(len(labels), max(int(figure.get_figwidth() * 11 / (max(map(len, labels)) + 6)), 1))
-        figure.legend(handles, labels, loc="outside lower center", ncols=across, frameon=False, fontsize=9)
+    return drawn(ax, draw)
 
 
 def draw_slices(figure: Canvas, found: Slices, columns: Sequence[str]) -> None:
     if not columns:
         raise InputError("The model has no policy to draw.")
     colours = colormaps["viridis"](np.linspace(0.15, 0.85, len(found.lines)))
-    panels = _panels(figure, len(columns))
+    panels = panels_of(figure, len(columns))
     for panel, column in zip(panels, columns, strict=True):
         for colour, (label, (x, values)) in zip(colours, found.lines.items(), strict=True):
             panel.plot(x, values[column], ".-" if len(x) < 20 else "-", color=colour, label=label or None)
         panel.set(xlabel=found.along, ylabel=column)
         _hide_rounding(panel)
-    _legend(figure, panels[0])
+    legend(figure, panels[0])
     if found.held:
         title = figure.suptitle if isinstance(figure, Figure) else panels[0].set_title
         title(f"at {found.held}", fontsize=9, color="dimgrey")
@@ -132,7 +83,7 @@ def draw_grid(figure: Canvas, solved: Solved) -> None:
         grids = {state: solved.evaluator.nodes(state, 0) for state in spread(range(space.discrete_count), 3)}
     if same := all(np.array_equal(nodes, grids[0]) for nodes in grids.values()):
         grids = {0: grids[0]}
-    for panel, (state, nodes) in zip(_panels(figure, len(grids)), grids.items(), strict=True):
+    for panel, (state, nodes) in zip(panels_of(figure, len(grids)), grids.items(), strict=True):
         title = counted(nodes.shape[1], "point") + (
             "" if same else f" at {space.markov.describe(space.values(state))[:28]}"
         )
@@ -157,7 +108,7 @@ def draw_convergence(figure: Canvas, solved: Solved) -> None:
     changes = np.array(solved.attempt.changes, float)
     if not (shown := np.isfinite(changes) & (changes > 0)).any():
         raise InputError("The run recorded no change between iterations.")
-    [panel] = _panels(figure, 1)
+    [panel] = panels_of(figure, 1)
     panel.semilogy(np.flatnonzero(shown) + 1, changes[shown], ".-" if len(changes) < 80 else "-", color=BLUE)
     panel.set(xlabel="iteration", ylabel="change")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -169,13 +120,13 @@ def draw_errors(figure: Canvas, examination: Examination) -> None:
         raise SolveError("\n".join(examination.warnings))
     every = np.concatenate(list(logs.values()))
     edges = np.linspace(np.quantile(every, 0.005) - 0.1, every.max() + 0.1, 61)
-    [panel] = _panels(figure, 1)
+    [panel] = panels_of(figure, 1)
     for name, values in logs.items():
         label, colour = ("simulated points", ORANGE) if name == "path" else ("uniform points", BLUE)
         shares = np.histogram(np.maximum(values, edges[0]), edges)[0] / len(values)
         panel.stairs(shares, edges, fill=True, alpha=0.55, color=colour, label=label)
     panel.set(xlabel="log10 of the error", ylabel="share of the points")
-    _legend(figure, panel)
+    legend(figure, panel)
 
 
 def draw_paths(figure: Canvas, examination: Examination) -> None:
@@ -186,7 +137,7 @@ def draw_paths(figure: Canvas, examination: Examination) -> None:
     if not (columns := few_columns(layout, 6)):
         raise InputError("The model has no continuous state, and so no box.")
     style = ".-" if len(t) < 20 else "-"
-    panels = _panels(figure, len(columns), wide=True)
+    panels = panels_of(figure, len(columns), wide=True)
     for panel, column in zip(panels, columns, strict=True):
         k = layout.columns.index(column)
         band = paths.x[k].min(axis=1), paths.x[k].max(axis=1)
@@ -198,7 +149,7 @@ def draw_paths(figure: Canvas, examination: Examination) -> None:
             )
         panel.set(ylabel=column, xlabel="period")
         panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    _legend(figure, panels[0])
+    legend(figure, panels[0])
 
 
 def draw_workers(figure: Canvas, ledger: Ledger) -> None:
@@ -210,7 +161,7 @@ def draw_workers(figure: Canvas, ledger: Ledger) -> None:
     )
     running, waiting = (part / np.maximum(np.diff(ends), 1e-3) for part in (timeline.running, timeline.waiting))
     top = max((running + waiting).max(), 1)
-    [panel] = _panels(figure, 1, wide=True)
+    [panel] = panels_of(figure, 1, wide=True)
     panel.stairs(running, ends / unit, fill=True, color=BLUE, alpha=0.7, label="jobs running")
     if waiting.any():
         panel.stairs(
@@ -224,4 +175,4 @@ def draw_workers(figure: Canvas, ledger: Ledger) -> None:
             panel.scatter(when, level, sizes, colour, marker=marker, label=counted(int(counts.sum()), key[:-1]))
     panel.set(xlabel=name, ylabel="jobs", ylim=(0, 1.22 * top))
     panel.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _legend(figure, panel)
+    legend(figure, panel)

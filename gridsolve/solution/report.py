@@ -15,7 +15,10 @@ from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.solution import description, plots
 from gridsolve.solution.check import Examination
+from gridsolve.solution.distribution.result import distribution, method_of
+from gridsolve.solution.economy_plots import draw_distribution
 from gridsolve.solution.error_map import draw_accuracy
+from gridsolve.solution.panels import PANELS
 from gridsolve.solution.slices import few_columns, slices
 from gridsolve.solution.solved import Solved
 
@@ -45,7 +48,11 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
         _table(description.overview_rows(examination.judged, ledger)),
         *(_text(warning, "warning") for warning in dict.fromkeys([*description.notes_of(solved, ledger), *warnings])),
         "<h2>Accuracy of the policies</h2>",
-        *([_text(description.verdict_text(check)), _table(description.policy_rows(check), header=True)] if check and check["cause"] else []),
+        *(
+            [_text(description.verdict_text(check)), _table(description.policy_rows(check), header=True)]
+            if check and check["cause"]
+            else []
+        ),
         _picture("Where the error is", draw_accuracy, examination.judged),
         "<h2>Value and policies</h2>" if solved.evaluator.has_value else "<h2>Policies</h2>",
         *_slices(solved),
@@ -66,6 +73,7 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
             _picture("Simulated paths against the box", plots.draw_paths, examination),
             _table(description.box_rows(check), header=True),
         ]
+    parts += _distribution(solved)
     settings = [
         f"{setting} = {description.setting_text(value)}" for setting, value in solved.model.meta["settings"].items()
     ]
@@ -100,9 +108,25 @@ def notebook_view(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     return f"<div><b>Solution of {escape(solved.problem.name)}</b>{_table(rows)}{notes}{picture}</div>"
 
 
+def _distribution(solved: Solved) -> list[str]:
+    """Only where it is quick, and on a coarse grid."""
+    if solved.problem.dimensions not in (1, 2) or solved.problem.untraced or method_of(solved) == "simulation":
+        return []
+    try:
+        found = distribution(solved, paths=1, periods=1, seed=0, start=None, tolerance=1.0)
+    except GridsolveError as error:
+        return ["<h2>Distribution</h2>", _text(str(error))]
+    return [
+        "<h2>Distribution</h2>",
+        _text("In the long run." if solved.horizon is None else "By period, from the middle of the box."),
+        *(_text(note, "warning") for note in found.notes),
+        _picture("The distribution of the states", draw_distribution, found, solved.spaces[0].continuous.columns),
+    ]
+
+
 def _slices(solved: Solved) -> list[str]:
     """Along the first entry of up to three states, and over the periods of a finite horizon."""
-    space, policies = solved.spaces[0], plots.PANELS - solved.evaluator.has_value
+    space, policies = solved.spaces[0], PANELS - solved.evaluator.has_value
     layout = space.continuous if space.dimensions else space.markov
     states = [name if length is None else f"{name}1" for name, length in layout.variables if length != 0][:3]
     pictures = [_slice_picture(solved, policies, along) for along in states]

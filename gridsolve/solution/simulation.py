@@ -117,7 +117,11 @@ def points_along(solved: Solved, paths: Paths) -> Points:
 def columns_along(solved: Solved, paths: Paths) -> Floats:
     """The states and then the policies, by period and path."""
     periods, count = paths.discrete.shape
-    markov = solved.markov_values(points_along(solved, paths)).reshape(solved.spaces[0].markov.size, count, periods).swapaxes(1, 2)
+    markov = (
+        solved.markov_values(points_along(solved, paths))
+        .reshape(solved.spaces[0].markov.size, count, periods)
+        .swapaxes(1, 2)
+    )
     return np.concatenate([paths.x, markov, paths.policy])
 
 

@@ -102,7 +102,13 @@ class Solution:
         return table
 
     def simulate(
-        self, periods: int | None = None, *, paths: int = 1, seed: int = 0, start: Mapping[str, Any] | None = None, shocks: Mapping[str, Any] | None = None
+        self,
+        periods: int | None = None,
+        *,
+        paths: int = 1,
+        seed: int = 0,
+        start: Mapping[str, Any] | None = None,
+        shocks: Mapping[str, Any] | None = None,
     ) -> pa.Table:
         """A row for each path and period, with the states, the policies and `outside_box`.
 

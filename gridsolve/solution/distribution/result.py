@@ -40,7 +40,7 @@ class Distribution(_Parts):
     """With a horizon, the table begins with a column `t`, each period's masses sum to 1, and a mean is an array."""
 
     errors: dict[str, Number]
-    """Of each mean: its standard error in a simulation, and otherwise how far it moved when the grid was last halved."""
+    """Of each mean: its standard error in a simulation, or else how far it moved when the grid was last halved."""
 
     notes: list[str]
     _continuous: list[str]
