@@ -6,6 +6,8 @@ nav:
   - Textbook examples: examples.md
   - Equilibrium models: equilibrium.md
   - HJB models: hjb.md
+  - Accuracy: accuracy.md
+  - Economies: economies.md
   - Sweeps: sweeps.md
   - On an HTCondor pool: pool.md
   - Back ends: back-ends.md

@@ -13,6 +13,7 @@ import pytest
 from shell import UNTRACEABLE, gridsolve, refused
 
 import gridsolve as gs
+from gridsolve.master.run_directory import FORMAT
 from gridsolve.solution import evaluation
 
 
@@ -102,7 +103,7 @@ def test_a_damaged_or_newer_run_gets_a_clear_message():
     Path("run/state.arrow").write_bytes(Path("run/state.arrow").read_bytes()[:-100])
     assert "state.arrow" in refused("check run")
     manifest = Path("run/manifest.json")
-    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format": 2}))
+    manifest.write_text(json.dumps({**json.loads(manifest.read_text()), "format": FORMAT + 1}))
     assert "Upgrade gridsolve" in refused("check run")
 
 

@@ -259,7 +259,8 @@ class Wandering(gs.HJB):
     [
         ({"level": 10}, "forward equation", 5e-4),
         ({"size": 2, "approximation": "full"}, "forward equation", 5e-3),
-        ({"size": 2, "level": 2}, "simulation", 6e-3),
+        ({"size": 2, "level": 2}, "forward equation", 5e-4),
+        ({"size": 4, "level": 2}, "simulation", 6e-3),
     ],
 )
 def test_the_stationary_distribution_of_a_reflected_diffusion(settings, method, within):
@@ -279,9 +280,9 @@ def test_in_huggetts_distribution_consumption_equals_income():
     )
 
 
-def test_simulation_on_a_sparse_grid_agrees_with_the_forward_equation():
+def test_the_distributions_on_a_sparse_and_a_full_grid_agree():
     full = solve(TwoAsset(ra=0.056, approximation="full", level=7)).distribution().means
-    sparse = solve(TwoAsset(ra=0.056, level=7)).distribution(paths=100).means
+    sparse = solve(TwoAsset(ra=0.056, level=7)).distribution().means
     # Most are within a step of b = 0, and the forward equation smears them over its neighbours.
     assert sparse.pop("b") == pytest.approx(full.pop("b"), abs=42 / 128)
     assert full["a"] > 5 and sparse == pytest.approx(full, rel=0.08)

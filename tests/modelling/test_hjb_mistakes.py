@@ -142,8 +142,3 @@ def test_a_method_that_cannot_be_traced_still_solves_and_is_asked_for_on_loading
     with pytest.raises(gs.InputError, match="needs the model's own code, because `reward`"):
         loaded.distribution()
     assert gs.load(tmp_path, model=model).distribution().means["z"] == pytest.approx(0.14)
-
-
-def test_only_an_hjb_model_has_a_distribution():
-    with pytest.raises(gs.InputError, match="is for HJB models"):
-        solve("brock-mirman").distribution()

@@ -19,7 +19,8 @@ def test_residuals_in_small_units_are_not_taken_for_accuracy():
 
     plain, scaled = (solve(Scaled(unit=unit, level=3)).check(points=200) for unit in (1, 1e-8))
     assert scaled["log10_error"]["max"] == pytest.approx(plain["log10_error"]["max"] - 8, abs=0.01)
-    assert ["own units" in " ".join(check["warnings"]) for check in (plain, scaled)] == [False, True]
+    assert scaled["accuracy"]["estimate"] == pytest.approx(plain["accuracy"]["estimate"], rel=0.01)
+    assert scaled["accuracy"]["met"] is False
 
 
 class Reverting(gs.HJB):
