@@ -132,8 +132,11 @@ class BellmanProblem(Problem):
                 effects = np.max(np.abs(moved[:, 1:] - moved[:, :1]) / widths[:, None], axis=0, initial=0.0)
                 own = np.clip(step * step / (effects * widths.max(initial=0.0)), min(step, 1), max(step, 1))
             controls = units.power_of_two(np.where(effects > 0, own, 1.0))
-            sizes = [self.evaluate(name, **blocks, u=guess) for name in self.graphs.keys() & {"reward", "terminal"}]
-            value = units.unit_for(np.abs(sizes).max(axis=(0, 2)))
+            names = self.graphs.keys() & {"reward", "terminal"}
+            if "terminal" in self.untraced and "terminal" not in self.functions:  # A reader may lack that code.
+                names -= {"terminal"}
+            sizes = [self.evaluate(name, **blocks, u=guess) for name in names]
+            value = units.unit_for(np.abs(sizes).max(axis=(0, 2))) if sizes else value
         return {"x": states, "u": controls, "value": value, "expected": value}
 
     @cached_property

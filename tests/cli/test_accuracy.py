@@ -105,14 +105,14 @@ def test_the_notes_of_tracing_are_kept():
     assert gs.load("run").notes == ["Nothing in the model depends on `e`."]
 
 
-@pytest.mark.parametrize("name", ["bellman-sparse", "equilibrium-horizon", "hjb-full"])
+@pytest.mark.parametrize("name", ["bellman-howard", "equilibrium-horizon", "hjb-full"])
 def test_a_check_estimates_the_error_of_a_run_of_the_first_release(name):
     shutil.copytree(STORED / name, "run")
     solution = gs.load("run")
     assert vars(solution.accuracy) == {"target": 1e-3, "estimate": None, "met": None}
     found = solution.check(points=50)["accuracy"]
     assert found["met"] == (found["estimate"] <= 1e-3)
-    assert name != "bellman-sparse" or 1 / 3 < found["estimate"] / true_error(solution) < 3
+    assert name != "bellman-howard" or 1 / 3 < found["estimate"] / true_error(solution) < 3
     assert Path("run/state.arrow").read_bytes() == (STORED / name / "state.arrow").read_bytes()
 
 
@@ -137,7 +137,7 @@ def test_such_a_check_runs_only_the_code_that_the_user_gives():
 def test_a_check_does_not_advise_widening_a_borrowing_limit():
     class Rounded(Saver):
         def transition(self, s, u, shock):
-            return {"a": u.saved - 1e-6}
+            return {"a": u.saved - 1e-7}
 
-    check = solve(Rounded()).check(points=1000)
+    check = solve(Rounded(level=7)).check(points=1000)
     assert check["states"]["a"]["below"] > 0.1 and not check["warnings"]

@@ -77,7 +77,7 @@ def test_savers_agree_with_a_histogram_by_hand():
     nearest, mass = np.rint(saver_by_endogenous_grid(a) / 1e-3).astype(int).clip(0, 3000), np.full((2, 3001), 1 / 6002)
     for _ in range(200):
         mass = chances.T @ [np.bincount(to, own, 3001) for to, own in zip(nearest, mass, strict=True)]
-    found = solve(Saver(level=10)).distribution()
+    found = solve(Saver(), accuracy=1e-3).distribution()
     assert found.means["a"] == pytest.approx(mass.sum(axis=0) @ a, rel=2e-3) and not found.notes
     assert found.quantiles("a", 0.9 * mass[:, 0].sum()) == 0 and found.quantiles("y", [0.5, 0.6]).tolist() == [0.5, 1.5]
     assert found.plot().axes[0].get_xlabel() == "a"
@@ -135,6 +135,51 @@ def test_a_drift_that_switches_has_its_beta_distribution():
     found = solve(Switching()).distribution()
     assert found.method == "forward equation" and found.means["x"] == pytest.approx(0.4, abs=1e-6)
     assert deviation(found, "x") == pytest.approx(0.2, rel=2e-3)
+
+
+def test_a_face_that_is_never_reached_gets_no_mass():
+    class Logistic(gs.HJB):
+        """dx = x (1 - x) dt + x dW / 2 stays at 0 from 0. From anywhere else it tends to a Gamma(7, 1 / 8)."""
+
+        rho, level = 0.05, 3
+
+        def states(self):
+            return gs.Box(x=(0, 6))
+
+        def reward(self, s, u):
+            return s.x
+
+        def drift(self, s, u):
+            return {"x": s.x * (1 - s.x)}
+
+        def volatility(self, s, u):
+            return {"x": s.x / 2}
+
+    with pytest.warns(gs.AccuracyWarning) as caught:
+        solution = solve(Logistic())
+        means = [solution.distribution(start={"x": x}).means["x"] for x in (3, 0)]
+    assert means == pytest.approx([7 / 8, 0], abs=1e-3) and "several stationary" in str(caught[-1].message)
+
+
+def test_taste_shocks_split_the_mass():
+    class Mover(gs.Bellman):
+        beta = 0.9
+
+        def states(self):
+            return gs.Box(x=(0, 1))
+
+        def choices(self):
+            return {"up": gs.Logit([0, 1], scale=1.0)}
+
+        def reward(self, s, u):
+            return u.up * np.log(3) + 1
+
+        def transition(self, s, u, shock):
+            return {"x": (s.x + u.up) / 2}
+
+    found = solve(Mover()).distribution()
+    assert found.means == pytest.approx({"x": 0.75, "up": 0.75})
+    assert deviation(found, "x") == pytest.approx(0.25, rel=1e-3)
 
 
 def test_moments():

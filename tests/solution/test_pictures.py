@@ -77,7 +77,7 @@ def test_a_wrong_plot_is_refused_and_leaves_no_figure(solution):
 
 def test_the_report_is_self_contained_and_keeps_text_as_text(solution):
     page = Page(solution.report().read_text("utf-8"))
-    assert len(page.pictures) == 6 and not page.tags & {"script", "link"}
+    assert len(page.pictures) == 8 and not page.tags & {"script", "link"}
     assert MARKUP in page.text and "a&b 'c'" in page.text
 
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gridsolve.arrays import Floats
-from gridsolve.errors import SolveError
 from gridsolve.formats.text import rough
 from gridsolve.solution.check import BRUSH, OUTSIDE
 from gridsolve.solution.distribution import chain
 from gridsolve.solution.distribution.mesh import Cloud, Mesh
-from gridsolve.solution.distribution.population import Found, Population, policy_at
+from gridsolve.solution.distribution.population import Conduct, Found, Population
 from gridsolve.solution.evaluator import require_code
 from gridsolve.solution.motion import Motion, Outcomes
 from gridsolve.solution.solved import Solved
@@ -21,6 +21,7 @@ FIRST_CELLS = {0: 1, 1: 100, 2: 32, 3: 10}
 
 _MOST_NODES, _MOST_UNTRACED_NODES, _MOST_MOVES = 300_000, 5_000, 8_000_000
 _ADAPTATIONS = 3
+_CROWDED = 0.2
 _DUST = 1e-13
 """A node with less mass is dropped from a period, which saves solving for its policy."""
 
@@ -81,36 +82,60 @@ class _LongRun:
 
     def _on(self, mesh: Mesh) -> Pass:
         solved, nodes = self._solved, mesh.cloud(np.ones(mesh.size))
-        policy, outcomes = _finite_policy(solved, nodes, 0), None
+        conduct, outcomes = Conduct.at(solved, nodes, 0), None
         if solved.problem.kind == "hjb":
             from gridsolve.worker.hjb.scheme import jump_rates
 
-            drift, variance = _drift_and_variance(solved, nodes, policy)
+            drift, variance = _drift_and_variance(solved, nodes, conduct.policy)
             rates = chain.diffusion_rates(mesh, nodes, drift, variance, jump_rates(solved.space(0)))
         else:
-            outcomes = Motion(solved.evaluator).outcomes(nodes.x, nodes.discrete, policy, 0)
+            outcomes = conduct.outcomes(solved, nodes, 0)
             rates = chain.lottery_rates(mesh, outcomes)
         near = None if self._last is None else mesh.deposit(self._last)
-        mass, classes = chain.long_run(rates, mesh.deposit(self._start), near, is_local=outcomes is None)
-        self._mesh, self._last, held = mesh, nodes._replace(mass=mass), np.flatnonzero(mass)
+        mass, classes = _long_run(mesh, nodes, rates, outcomes, self._start, near)
+        self._mesh, self._last = mesh, nodes._replace(mass=mass)
         if outcomes is None:  # A lower bound is taken for a constraint, and so is one that reflects a diffusion.
             stopped = (nodes.x == _domain(solved, 0)[:, 1:]) & (variance == 0)
             beyond = np.array([np.zeros(len(stopped)), stopped @ mass])
         else:
             beyond = _beyond(_arrivals(outcomes, mass), _domain(solved, 0))
-        return Pass([Population.of(solved, self._last.where(held), policy[:, held], 0)], beyond, classes)
+        return Pass([conduct.population(solved, self._last, 0)], beyond, classes)
+
+
+def _long_run(
+    mesh: Mesh, nodes: Cloud, rates: csr_array, outcomes: Outcomes | None, start: Cloud, near: Floats | None
+) -> tuple[Floats, int]:
+    """Some faces are never left, and never quite reached either, as when wealth grows in proportion to itself.
+
+    A mesh would leak all its mass into one in the end. So such a face is left out, unless the mass then crowds it.
+    """
+    (origins, targets), is_local = rates.nonzero(), outcomes is None
+    sealed, beside = np.zeros((2, mesh.size), bool)
+    for number, axis in enumerate(mesh.axes):
+        for end, neighbour, outward in ((axis[0], axis[1], -1), (axis[-1], axis[-2], 1)):
+            face = nodes.x[number] == end
+            is_hit = outcomes and np.any((outward * (outcomes.x[number] - end) >= 0) & ~face[outcomes.origin])
+            if not (is_hit or np.any(face[origins] & ~face[targets]) or np.any(start.x[number] == end)):
+                sealed, beside = sealed | face, beside | (nodes.x[number] == neighbour)
+    first = mesh.deposit(start)
+    if sealed.any() and first[kept := np.flatnonzero(~sealed)].any():
+        mass = np.zeros(mesh.size)
+        mass[kept], classes = chain.long_run(rates[kept][:, kept], first[kept], None, is_local)
+        if mass[beside].sum() < _CROWDED:
+            return mass, classes + 1
+    return chain.long_run(rates, first, near, is_local)
 
 
 def _by_period(solved: Solved, start: Cloud) -> Callable[[int], Pass]:
-    motion, states = Motion(solved.evaluator), solved.problem.discrete_count
+    states = solved.problem.discrete_count
 
     def one_pass(cells: int) -> Pass:
         cloud, populations, beyond = start, [], np.zeros((2, len(start.x)))
         for t in range(solved.horizon or 0):
-            policy = _finite_policy(solved, cloud, t)
-            populations.append(Population.of(solved, cloud, policy, t))
+            conduct = Conduct.at(solved, cloud, t)
+            populations.append(conduct.population(solved, cloud, t))
             if t + 1 != solved.horizon:
-                cloud = _arrivals(motion.outcomes(cloud.x, cloud.discrete, policy, t), cloud.mass)
+                cloud = _arrivals(conduct.outcomes(solved, cloud, t), cloud.mass)
                 box = _domain(solved, t + 1)
                 cloud, beyond = _gathered(cloud, box, cells, states), np.maximum(beyond, _beyond(cloud, box))
         return Pass(populations, beyond)
@@ -135,14 +160,6 @@ def _domain(solved: Solved, t: int) -> Floats:
     """The box, or the wider domain that the solver worked on."""
     declared, working = solved.space(t).box, solved.attempt.discretisation.box(t)
     return np.column_stack([np.minimum(declared, working)[:, 0], np.maximum(declared, working)[:, 1]])
-
-
-def _finite_policy(solved: Solved, cloud: Cloud, t: int) -> Floats:
-    policy = policy_at(solved, cloud, t)
-    if not (finite := np.isfinite(policy).all(axis=0)).all():
-        place = solved.space(t).describe(cloud.x[:, finite.argmin()], cloud.discrete[finite.argmin()])
-        raise SolveError(f"The policy is not finite at {place}, so there is no distribution.")
-    return policy
 
 
 def _drift_and_variance(solved: Solved, nodes: Cloud, policy: Floats) -> tuple[Floats, Floats]:
