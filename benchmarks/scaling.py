@@ -13,12 +13,12 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from table import Row, main
 
+from gridsolve.arrays import Json
 from gridsolve.formats.bundle import Bundle, Result, flatten, unflatten
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
@@ -32,14 +32,24 @@ from gridsolve.submit.backend import Backend, Event, Job
 from gridsolve.submit.local import Local
 from gridsolve.submit.mock import Mock
 
+SITE_FAULTS = dict.fromkeys(("evict", "refuse", "start", "memory", "crowd"), 0.02)
+"""With a match each minute, and the `job_seconds` of plain jobs."""
+
 
 class Simulation(Mock):
-    """A pool with no faults, whose clock also runs while the master computes."""
+    """A pool whose clock also runs while the master computes. Unless it is `harsh`, jobs start at once and end well."""
 
-    def __init__(self, workers: int, task_seconds: float = 1.0) -> None:
-        super().__init__(workers, faults=0, task_seconds=task_seconds)
+    def __init__(self, workers: int, task_seconds: float = 1.0, harsh: bool = False) -> None:
+        if harsh:
+            super().__init__(workers, faults=SITE_FAULTS, task_seconds=task_seconds, job_seconds=600)
+        else:
+            super().__init__(workers, faults=0, task_seconds=task_seconds, match_seconds=0)
+        self.step_seconds = 60.0 * harsh
         self.master_seconds = 0.0
         self._left: float | None = None
+
+    def machines(self) -> list[str]:
+        return self._machines
 
     @contextmanager
     def _uncharged(self) -> Iterator[None]:
@@ -65,8 +75,8 @@ class Simulation(Mock):
 class RandomTasks(Simulation):
     """Tasks take 10 to 30 s, which the master cannot know beforehand."""
 
-    def __init__(self, workers: int, result_bytes: int) -> None:
-        super().__init__(workers)
+    def __init__(self, workers: int, result_bytes: int, harsh: bool) -> None:
+        super().__init__(workers, harsh=harsh)
         self._generator = np.random.default_rng(0)
         self._result = flatten(Record({}, {"values": np.ones(result_bytes // 8)}))
 
@@ -81,8 +91,8 @@ class RandomTasks(Simulation):
 class PaperSpeed(Simulation):
     """Workers that take 80 ms for a node of `growth`, as in Cai, Judd, Thain and Wright (2014), and find zeros."""
 
-    def __init__(self, workers: int, batch: int, terms: int) -> None:
-        super().__init__(workers, task_seconds=0.08 * batch)
+    def __init__(self, workers: int, batch: int, terms: int, harsh: bool) -> None:
+        super().__init__(workers, 0.08 * batch, harsh)
         self._terms = terms
 
     def _work(self, job: Job) -> Result:
@@ -115,7 +125,7 @@ class Steps:
     def start(self, earlier: object) -> Record:
         return Record({"step": 0})
 
-    def plan(self, state: Record) -> Any:
+    def plan(self, state: Record) -> "Steps":
         return self
 
     def absorb(self, state: Record, results: Iterable[Record]) -> Record:
@@ -130,7 +140,7 @@ def add_up(work: Record, inputs: Sequence[Record]) -> Record:
     return Record({}, {"sum": np.array([sum(range(inputs[0].meta["terms"]))])})
 
 
-def solve(model: Record, method: Method, backend: Backend) -> dict[str, Any]:
+def solve(model: Record, method: Method, backend: Backend) -> Json:
     with tempfile.TemporaryDirectory() as folder:
         run = RunDirectory.create(folder, model, method.start(None))
         loop.run(run, method, backend, display=False)
@@ -141,9 +151,9 @@ def growth_rows(quick: bool) -> list[Row]:
     sectors, workers = (3, 20) if quick else (4, 200)
     nodes, terms = 7**sectors, math.comb(6 + sectors, sectors)
     efficiencies = []
-    for batch in (115, nodes):
+    for batch, harsh in ((115, False), (nodes, False), (115, True), (nodes, True)):
         model = trace(Growth(sectors=sectors, batch=batch), {"solver": "newton", "rescue": "scipy", "device": "cpu"})
-        status = solve(model, method_for(model), PaperSpeed(workers, batch, terms))
+        status = solve(model, method_for(model), PaperSpeed(workers, batch, terms, harsh))
         assert math.isclose(status["seconds"]["cpu"], 0.08 * status["node_problems"], rel_tol=1e-6)
         efficiencies.append(status["parallel_efficiency"])
     return [
@@ -152,13 +162,18 @@ def growth_rows(quick: bool) -> list[Row]:
             f"{efficiencies[0]:.1%} efficiency",
             f"a task for each discrete state: {efficiencies[1]:.1%}",
             paper="91.8% on 200 workers",
-        )
+        ),
+        Row(
+            "Simulated: the same by plain jobs at a harsh site",
+            f"{efficiencies[2]:.1%} efficiency",
+            f"a task for each discrete state: {efficiencies[3]:.1%}",
+        ),
     ]
 
 
-def large_pool(workers: int, tasks: int, result_bytes: int) -> tuple[float, float, float]:
+def large_pool(workers: int, tasks: int, result_bytes: int, harsh: bool = False) -> tuple[float, float, float]:
     """The efficiency, the master's CPU seconds, and the process's peak megabytes."""
-    method, pool = Steps(tasks), RandomTasks(workers, result_bytes)
+    method, pool = Steps(tasks), RandomTasks(workers, result_bytes, harsh)
     efficiency = solve(method.model, method, pool)["parallel_efficiency"]
     # Not getrusage, whose peak a child inherits from its parent.
     peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
@@ -171,6 +186,7 @@ def large_pool_rows(quick: bool) -> list[Row]:
     # A new process for each, so that its peak memory is its own.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
         efficiency, seconds, _ = fresh.submit(large_pool, workers, tasks, 10_000).result()
+        harsh, _, _ = fresh.submit(large_pool, workers, tasks, 10_000, True).result()
         _, few_seconds, few_memory = fresh.submit(large_pool, 200, million // 4, 1000).result()
         _, many_seconds, many_memory = fresh.submit(large_pool, 200, million, 1000).result()
     return [
@@ -179,6 +195,7 @@ def large_pool_rows(quick: bool) -> list[Row]:
             f"{efficiency:.1%} efficiency; {seconds:.0f} s of master CPU",
             paper="70% on 4,096 nodes",
         ),
+        Row("Simulated: the same by plain jobs at a harsh site", f"{harsh:.1%} efficiency"),
         Row(
             f"Simulated: the master on a step of {million:,} tasks with 1 kB results",
             f"{many_seconds:.1f} s of CPU, {many_memory:.0f} MB",

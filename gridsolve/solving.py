@@ -158,8 +158,8 @@ def write_dag(
         raise InputError("A DAG runs as HTCondor jobs, so its `backend` must be a gs.HTCondor.")
     display, first = Display(), _earlier(start_from)
     traced = launch.traced(request.model(), request.options(), display)
-    launch.first_state(traced, first, out, pool, display)
-    return dag.write_dag(traced, out, pool, first)
+    _, pace = launch.first_state(traced, first, out, pool, display)
+    return dag.write_dag(traced, out, pool, first, pace)
 
 
 def _earlier(start_from: Folder | Solution | None) -> tuple[Record, Record] | None:

@@ -43,16 +43,19 @@ class ActiveRun:
         self.ledger.step_tasks, self.ledger.step_tasks_done = len(tasks), 0
         return list(tasks) if len(tasks) <= FEW_TASKS else tasks
 
-    def left_files(self) -> bool:
+    def left_files(self, in_sequence: bool = False) -> bool:
         """Whether an earlier master left files of the present step."""
-        return bool(self._inherited) and step_name(self.state) in self._inherited
+        return bool(self._inherited) and step_name(self.state, in_sequence) in self._inherited
 
-    def files(self, tasks: Sequence[Task], costs: Floats) -> StepFiles:
+    def files(self, tasks: Sequence[Task], costs: Floats, in_sequence: bool = False) -> StepFiles:
         self.run.make_folder()
-        return StepFiles(self.run, self.state, tasks, costs, self._bundler, self.ledger)
+        return StepFiles(self.run, self.state, tasks, costs, self._bundler, self.ledger, in_sequence)
 
     def absorb(self, results: Iterable[Record], files: StepFiles | None = None) -> None:
-        self._reach(as_stored(self._method.absorb(self.state, results)))
+        self.move_to(as_stored(self._method.absorb(self.state, results)), files)
+
+    def move_to(self, state: Record, files: StepFiles | None) -> None:
+        self._reach(state)
         if files:
             self._finished.append(files.name)
 

@@ -12,7 +12,7 @@ from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.master.step_files import StepFiles
 from gridsolve.master.task_queue import TaskQueue, spans
-from gridsolve.submit.backend import MACHINE_FAILURES, PATIENCE, Backend, Event, Job, allowed_seconds
+from gridsolve.submit.backend import MACHINE_FAILURES, PATIENCE, Backend, Event, Job, Pool, allowed_seconds
 
 STRIKES = 10
 """A task that has been in this many failed jobs stops the run. A missed deadline counts as `DEADLINE_STRIKES`."""
@@ -39,6 +39,9 @@ class LiveJob:
     since: float
     """When it started, or else when it began to wait."""
 
+    began: float | None = None
+    """When it last started."""
+
     running: bool = False
     machine: str = ""
     evictions: int = 0
@@ -49,13 +52,19 @@ class LiveJob:
 class Dispatcher:
     def __init__(self, backend: Backend, alive: Collection[str], ledger: Ledger, note: Callable[[str], None]) -> None:
         """`alive` names the jobs that an earlier master left."""
-        self._backend, self._ledger, self._pace, self._note = backend, ledger, ledger.pace, note
+        self._backend, self._ledger, self._note = backend, ledger, note
+        self._pool = backend if isinstance(backend, Pool) else None
         self._inherited = list(alive)
         self._live: dict[str, LiveJob] = {}
         self._longest = float("inf")
         self._failures: Counter[str] = Counter()
         self._avoid: tuple[str, ...] = ()
         ledger.workers = ledger.jobs_running = ledger.jobs_waiting = 0
+
+    @property
+    def job_seconds(self) -> float:
+        """The length to aim at, which shrinks when the site ends jobs for theirs."""
+        return min(self._backend.job_seconds, self._longest)
 
     def complete(self, step: StepFiles, tick: Callable[[], None]) -> None:
         """Return when every task has a result. Calls `tick` after each wait."""
@@ -95,10 +104,10 @@ class Dispatcher:
         return waiting
 
     def _fill(self) -> None:
-        jobs = []
-        whole_step = getattr(self._backend, "detaches", False) and self._pace.rate is not None
+        jobs, wait_seconds = [], self._pool.step_seconds if self._pool else 0.0
+        whole_step = getattr(self._backend, "detaches", False) and self._step.pace.rate is not None
         while self._queue and (whole_step or len(self._live) < self._backend.workers):
-            wanted = self._queue.take(self._pace, min(self._backend.job_seconds, self._longest))
+            wanted = self._queue.take(self._step.pace, self.job_seconds, wait_seconds)
             jobs.append(self._launch(wanted))
             self._queue.put(wanted[len(self._live[jobs[-1].name].span) :], first=True)
             if len(jobs) == SUBMIT_AT_ONCE:
@@ -124,7 +133,7 @@ class Dispatcher:
         live.machine = event.machine or live.machine
         if event.kind == "started" and not live.running:
             self._set_running(live, True)
-            live.since, self._ledger.message = now, ""
+            live.since, live.began, self._ledger.message = now, now, ""
             if live.machine not in self._failures:
                 self._judge(live.machine, failed=False)
         elif event.kind == "evicted" and live.running:
@@ -144,13 +153,19 @@ class Dispatcher:
                 self._retry(live, f"{trouble} {event.detail}".strip())
             elif live.twin in self._live:
                 self._cancel([live.twin])
-        elif event.kind in ("lost", "too_long"):
+        elif event.kind in ("lost", "not_started", "too_long"):
             self._forget(event.job)
             self._step.discard_bundle(event.job)
-            if event.kind == "lost":
+            if event.kind != "too_long":
                 self._judge(live.machine, failed=True)
+            elif self._step.in_sequence:
+                self._longest = min(self._longest, max(now - (live.began or now), 1.0) / 2)
             elif len(live.span) > 1 and (seconds := self._expected(live)):
                 self._longest = min(self._longest, seconds / 2)
+            if event.kind == "not_started":
+                self._note(event.detail)
+                if self._failures[live.machine] >= MACHINE_FAILURES and not self._avoid:
+                    raise SolveError(f"The jobs keep failing to start, last on {live.machine}.\n{event.detail}")
             self._retry(live, event.detail or "The job left the queue with no result.")
 
     def _set_running(self, live: LiveJob, running: bool) -> None:
@@ -171,7 +186,7 @@ class Dispatcher:
         return [self._forget(name) for name in names]
 
     def _expected(self, live: LiveJob) -> float | None:
-        return self._pace.seconds(self._queue.cost(live.span))
+        return self._step.pace.seconds(self._queue.cost(live.span))
 
     def _judge(self, machine: str, failed: bool) -> None:
         """Avoid the machines that keep failing, as long as another is known."""
@@ -179,7 +194,10 @@ class Dispatcher:
             return
         self._failures[machine] = self._failures[machine] + 1 if failed else 0
         bad = tuple(name for name, count in self._failures.items() if count >= MACHINE_FAILURES)
-        self._avoid = bad if len(bad) < len(self._failures) else ()
+        known = set(self._failures)
+        if len(bad) == len(known) and self._pool:
+            known.update(self._pool.machines())
+        self._avoid = bad if len(bad) < len(known) else ()
         if failed and machine in self._avoid:
             self._note(f"Avoiding the machine {machine}, which failed {MACHINE_FAILURES} jobs in a row.")
 

@@ -40,6 +40,10 @@ class Pace:
     def seconds(self, cost: float) -> float | None:
         return None if self.rate is None else self.rate * cost
 
+    def warm_seconds(self, cost: float) -> float | None:
+        """The same, but only from a measure that has no compilation in it."""
+        return self.seconds(cost) if self.time else None
+
     def at_most(self, cost: float) -> float | None:
         """The seconds that this cost should take, from the trial if nothing else is known."""
         return self.seconds(cost) or self.trial_rate * cost or None

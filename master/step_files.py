@@ -21,16 +21,18 @@ from gridsolve.formats.record import DamagedRecord, Record
 from gridsolve.formats.task import Task
 from gridsolve.master.bundler import JOB_BYTES, Bundler
 from gridsolve.master.ledger import Ledger
+from gridsolve.master.pace import Pace
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.submit.backend import Job
+from gridsolve.worker.checkpoint import CHECKPOINT_SECONDS
 
 TASKS_PER_FOLDER = 1000
 LEAST_COST = 1e-9
 _JOB_NAME = re.compile(r"([0-9a-f]+)-(\d+)-(\d+)-[0-9a-f]+")
 
 
-def step_name(state: Record) -> str:
-    return state.digest[:12]
+def step_name(state: Record, in_sequence: bool = False) -> str:
+    return state.digest[:12] + "0" * in_sequence
 
 
 def task_costs(tasks: Sequence[Task]) -> Floats:
@@ -39,13 +41,22 @@ def task_costs(tasks: Sequence[Task]) -> Floats:
 
 class StepFiles:
     def __init__(
-        self, run: RunDirectory, state: Record, tasks: Sequence[Task], costs: Floats, bundler: Bundler, ledger: Ledger
+        self,
+        run: RunDirectory,
+        state: Record,
+        tasks: Sequence[Task],
+        costs: Floats,
+        bundler: Bundler,
+        ledger: Ledger,
+        in_sequence: bool,
     ) -> None:
-        self.name, self.costs = step_name(state), costs
+        """With `in_sequence`, the one task is a job's worth of short steps, and its cost is in seconds."""
+        self.name, self.costs, self.in_sequence = step_name(state, in_sequence), costs, in_sequence
+        self.pace = Pace(cost=1.0, time=1.0) if in_sequence else ledger.pace
         self.folder = run.work / self.name
         self.done = np.zeros(len(tasks), bool)
         self.tasks_left = len(tasks)
-        self._run_id, self._tasks, self._bundler, self._ledger, self._pace = run.id, tasks, bundler, ledger, ledger.pace
+        self._run_id, self._tasks, self._bundler, self._ledger = run.id, tasks, bundler, ledger
         self._device = run.model.meta.get("options", {}).get("device", "cpu")
         self._iteration = ledger.iterations + 1
         self._accepted: dict[str, int] = {}
@@ -83,8 +94,10 @@ class StepFiles:
         path = self._path(name, "bundle")
         write_file(path, replace(bundle, job=name).encode(), durable=False)
         self._ledger.jobs_submitted += 1
-        seconds = self._pace.seconds(float(bundle.costs.sum())) if self._pace.time else None
-        return Job(name, path, inputs, self._path(name, "result"), seconds, avoid, self._device), span
+        cost = float(self.costs[span.start : span.stop].sum())
+        at_risk = min(cost, CHECKPOINT_SECONDS) if self.in_sequence else self.pace.at_most(cost)
+        files = path, inputs, self._path(name, "result")
+        return Job(name, *files, self.pace.warm_seconds(cost), avoid, self._device, at_risk, self.in_sequence), span
 
     def collect(self) -> list[str]:
         """Accept the results that are on disk already. Returns what was wrong with those that failed."""
@@ -137,8 +150,9 @@ class StepFiles:
         self._bytes += size
         if self._bytes < JOB_BYTES // 4:  # A short step need not read its results twice.
             self._at_hand[job] = result
-        self._pace.measure(self.costs[part], result.seconds, result.cold, size)
-        self._ledger.count(count, float(result.seconds[new].sum()), result.cpu_seconds * count / len(span))
+        if not self.in_sequence:  # Such a task keeps its own accounts.
+            self.pace.measure(self.costs[part], result.seconds, result.cold, size)
+            self._ledger.count(count, float(result.seconds[new].sum()), result.cpu_seconds * count / len(span))
 
     def discard_bundle(self, job: str) -> None:
         with suppress(OSError):

@@ -12,6 +12,9 @@ from gridsolve.master.pace import Pace
 
 MOST_TASKS_IN_A_JOB = 20_000
 
+WAITS_IN_A_JOB = 3
+"""Jobs do not shrink below so many times their wait for a machine."""
+
 
 class TaskQueue:
     """Ranges of tasks, those with the largest tasks first, so that the small ones fill the gaps at the end."""
@@ -50,14 +53,14 @@ class TaskQueue:
             heapq.heappush(self._heap, (rank, span.start, span.stop))
             self._cost += self.cost(span)
 
-    def take(self, pace: Pace, job_seconds: float) -> range:
-        """The next job's tasks."""
+    def take(self, pace: Pace, job_seconds: float, wait_seconds: float = 0.0) -> range:
+        """The next job's tasks, if it may wait `wait_seconds` for a machine."""
         rank, start, stop = heapq.heappop(self._heap)
         if pace.rate is None:
             # Two tasks measure the cost, since the first one's time includes compiling.
             count = 2 if len(self._costs) >= 4 * self._workers else 1
         else:
-            cost = self._job_seconds(pace.rate, job_seconds) / pace.rate
+            cost = self._job_seconds(pace.rate, job_seconds, wait_seconds) / pace.rate
             count = int(np.searchsorted(self._before, self._before[start] + cost * (1 - 1e-9))) - start
             if count > 1 and self.cost(range(start, min(stop, start + count))) > 1.5 * cost:
                 count -= 1
@@ -68,14 +71,14 @@ class TaskQueue:
         self._cost -= self.cost(span)
         return span
 
-    def _job_seconds(self, rate: float, longest: float) -> float:
+    def _job_seconds(self, rate: float, longest: float, wait_seconds: float) -> float:
         """Two thirds of a worker's share of what is left, so that jobs shrink and the workers end together.
 
         The shrinking stops where a job's overhead would outweigh it: a short step is one job for each worker,
         and a very short one is a single job.
         """
         share = rate * self._first_cost / self._workers
-        shortest = min(max(share, longest / 200), longest / 20)
+        shortest = min(max(share, longest / 200), max(longest / 20, WAITS_IN_A_JOB * wait_seconds))
         return min(max(rate * self._cost / (1.5 * self._workers), shortest), longest)
 
 

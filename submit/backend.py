@@ -12,6 +12,7 @@ from typing import Literal, Protocol, TypeVar, runtime_checkable
 from gridsolve.errors import InputError
 
 T = TypeVar("T")
+EventKind = Literal["started", "evicted", "finished", "lost", "not_started", "too_long", "waiting", "fatal"]
 
 MACHINE_FAILURES = 3
 """A machine that has failed this many jobs in a row is avoided."""
@@ -45,6 +46,12 @@ class Job:
 
     device: str = "cpu"
 
+    at_risk: float | None = None
+    """Roughly the most seconds of work that would be lost with its machine."""
+
+    checkpoints: bool = False
+    """Whether its task saves its progress, where the back end can keep that. See worker/checkpoint.py."""
+
     @property
     def inputs_folder(self) -> Path:
         return (self.inputs[0] if self.inputs else self.bundle).parent
@@ -58,6 +65,7 @@ class Event:
     evicted:  it lost its machine, and the back end will run it again.
     finished: it has left. The master checks the result, which may be missing or damaged.
     lost:     it has left with no result, and the master may submit its tasks again.
+    not_started: as lost, because its machine could not start it.
     too_long: as lost, but its tasks need smaller jobs.
     waiting:  it cannot start, and the user should see `detail`.
     fatal:    submitting again cannot help, and the run stops with `detail`.
@@ -66,7 +74,7 @@ class Event:
     """
 
     job: str
-    kind: Literal["started", "evicted", "finished", "lost", "too_long", "waiting", "fatal"]
+    kind: EventKind
     machine: str = ""
     detail: str = ""
 
@@ -117,6 +125,18 @@ class SharesProcess(Protocol):
 
     def works_in_process(self, seconds: float | None, tasks: int) -> bool:
         """Whether the master should now do these tasks by itself, in the `seconds` expected, if any are."""
+
+
+@runtime_checkable
+class Pool(Protocol):
+    """A back end whose jobs wait for a scheduler."""
+
+    @property
+    def step_seconds(self) -> float:
+        """What a step costs beside its work. Steps that would gain less by being split share one job."""
+
+    def machines(self) -> Collection[str]:
+        """Those that could run this run's jobs. Asking may be slow."""
 
 
 def allowed_seconds(expected: float | None, job_seconds: float, misses: int) -> float:

@@ -1,11 +1,10 @@
 """The back end that a user asks for: by name, as an object, or as any executor."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from pkgutil import resolve_name
-from typing import Any
 
 from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.submit.backend import Backend
@@ -19,13 +18,11 @@ _BACKENDS = {
 }
 
 
-def resolve(backend: str | Backend | Executor = "local", workers: int | None = None, **options: Any) -> Backend:
+def resolve(backend: str | Backend | Executor = "local", workers: int | None = None, **options: object) -> Backend:
     if workers is not None:
         options["workers"] = whole_number("workers", workers)
     if isinstance(backend, str):
-        if backend not in _BACKENDS:
-            raise InputError(f"There is no back end `{backend}`. {did_you_mean(backend, _BACKENDS)}")
-        return _build(backend, resolve_name(_BACKENDS[backend]), options)
+        return by_name(backend, options)
     if isinstance(backend, Backend) and not isinstance(backend, type):
         if options:
             raise InputError(f"Give `{next(iter(options))}` to the back end itself, where you make it.")
@@ -40,7 +37,14 @@ def resolve(backend: str | Backend | Executor = "local", workers: int | None = N
     )
 
 
-def _build(name: str, make: Callable[..., Backend], options: dict[str, Any]) -> Backend:
+def by_name(name: str, options: Mapping[str, object]) -> Backend:
+    if name not in _BACKENDS:
+        raise InputError(f"There is no back end `{name}`. {did_you_mean(name, _BACKENDS)}")
+    given = {option: value for option, value in options.items() if (option, value) != ("workers", None)}
+    return _build(name, resolve_name(_BACKENDS[name]), given)
+
+
+def _build(name: str, make: Callable[..., Backend], options: Mapping[str, object]) -> Backend:
     known = inspect.signature(make).parameters
     for option in options:
         if option not in known:

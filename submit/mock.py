@@ -20,9 +20,27 @@ from gridsolve.formats.files import write_file
 from gridsolve.submit.backend import Event, Job, check_seconds
 from gridsolve.worker.job import run_bundle
 
-FAULTS = ("evict", "hold", "delay", "hang", "remove", "lose", "duplicate", "corrupt", "outage", "unmatched")
+FAULTS: tuple[str, ...] = (
+    "evict",
+    "hold",
+    "delay",
+    "hang",
+    "remove",
+    "lose",
+    "duplicate",
+    "corrupt",
+    "outage",
+    "unmatched",
+)
+FAULTS += ("refuse", "start", "memory", "crowd")
 START_SECONDS = 2.0
-"""From a free machine to a running job, as on a small HTCondor pool."""
+"""From a match to a running job."""
+
+AWAY_SECONDS = 300.0
+"""How long a scheduler stays away or refuses a job, and another user's job keeps a machine."""
+
+HELD_SECONDS = 3600.0
+SLOWDOWN = 10
 
 
 @dataclass
@@ -47,7 +65,12 @@ class Mock:
     corrupt:    its result is missing, cut short, altered, or from another run.
     outage:     the scheduler goes away for five minutes.
     unmatched:  no machine ever takes it.
+    refuse:     the scheduler has no room for it for five minutes.
+    start:      its machine cannot start it.
+    memory:     it is held midway for its memory, and runs again with more.
+    crowd:      another user's job takes its machine when it ends, for five minutes.
 
+    Jobs are matched every `match_seconds`, unless they wait already when a job of the run frees its machine.
     `black_holes` is the number of machines that fail every job at once. The run's first task takes `task_seconds`,
     and the others in proportion to their cost. Afterwards, `injected` counts the faults by kind.
     """
@@ -63,11 +86,13 @@ class Mock:
         black_holes: int = 0,
         task_seconds: float = 60.0,
         job_seconds: float = 300.0,
+        match_seconds: float = 60.0,
     ) -> None:
         self.workers = whole_number("workers", workers)
         self.job_seconds = check_seconds("job_seconds", job_seconds)
         self.injected: Counter[str] = Counter()
         self._task_seconds = check_seconds("task_seconds", task_seconds)
+        self._match_seconds = match_seconds and check_seconds("match_seconds", match_seconds)
         self._chances = _check_faults(faults)
         if (black_holes := whole_number("black_holes", black_holes, 0)) > self.workers:
             raise InputError(f"`black_holes` must be a whole number from 0 to `workers`, not {black_holes!r}.")
@@ -86,6 +111,7 @@ class Mock:
         self._agenda: list[tuple[float, int, str, Callable[[], None]]] = []
         self._events: list[Event] = []
         self._away_until = 0.0
+        self._cycle_due = False
         self._rate: float | None = None
 
     def open(self, run_id: str, folder: Path) -> Collection[str]:
@@ -139,12 +165,15 @@ class Mock:
 
     def _enqueue(self, name: str) -> None:
         if self._strikes("outage"):
-            self._away_until = self._clock + 300
-            self._after(300, "", lambda: None)
-            self._after(300, name, lambda: self._offer(name))
+            self._away_until = self._clock + AWAY_SECONDS
+            self._after(AWAY_SECONDS, "", lambda: None)
+            self._after(AWAY_SECONDS, name, lambda: self._offer(name))
         elif self._strikes("unmatched"):
             event = Event(name, "waiting", detail="No machine of the mock pool matches a job's requirements.")
-            self._after(300, name, lambda: self._events.append(event))
+            self._after(AWAY_SECONDS, name, lambda: self._events.append(event))
+        elif self._strikes("refuse"):
+            self._events.append(Event("", "waiting", detail="The mock pool takes no more jobs for now."))
+            self._after(AWAY_SECONDS, name, lambda: self._offer(name))
         elif self._strikes("hold"):
             self._after(START_SECONDS, name, lambda: self._hold(name))
         else:
@@ -154,7 +183,7 @@ class Mock:
         reason = self._random.choice(("user", "transfer", "time"))
         if reason == "user":
             self._events.append(Event(name, "waiting", detail="A job is held by its owner."))
-            self._after(3600, name, lambda: self._offer(name))
+            self._after(HELD_SECONDS, name, lambda: self._offer(name))
         elif reason == "transfer":
             self._leave(name, Event(name, "lost", detail="The job was held: its input could not be transferred."))
         else:
@@ -162,29 +191,50 @@ class Mock:
 
     def _offer(self, name: str) -> None:
         self._idle.append(name)
+        self._await_cycle()
+
+    def _await_cycle(self) -> None:
+        if not self._match_seconds:
+            self._match()
+        elif not self._cycle_due:
+            self._cycle_due = True
+            self._after(self._match_seconds - self._clock % self._match_seconds, "", self._cycle)
+
+    def _cycle(self) -> None:
+        self._cycle_due = False
         self._match()
 
     def _match(self) -> None:
         for _ in range(len(self._idle)):
             name = self._idle.popleft()
             if entry := self._jobs.get(name):
-                entry.machine = next((machine for machine in self._free if machine not in entry.job.avoid), "")
-                if entry.machine:
-                    self._free.remove(entry.machine)
-                    self._after(START_SECONDS, name, partial(self._start, entry))
+                if machine := next((machine for machine in self._free if machine not in entry.job.avoid), ""):
+                    self._free.remove(machine)
+                    self._give(machine, entry)
                 else:
                     self._idle.append(name)
 
+    def _give(self, machine: str, entry: _Entry) -> None:
+        entry.machine = machine
+        self._after(START_SECONDS, entry.job.name, partial(self._start, entry))
+
     def _start(self, entry: _Entry) -> None:
         name = entry.job.name
+        if self._strikes("start"):
+            self._leave(
+                name, Event(name, "not_started", entry.machine, "The job could not start: its image is broken.")
+            )
+            return
         self._events.append(Event(name, "started", entry.machine))
-        seconds = self._seconds(entry.costs) * (10 if self._strikes("delay") else 1)
+        seconds = self._seconds(entry.costs) * (SLOWDOWN if self._strikes("delay") else 1)
         midway = self._random.random() * seconds.sum()
         if entry.machine in self._black_holes:
             self.injected["black hole"] += 1
             self._after(1, name, lambda: self._leave(name, Event(name, "finished", entry.machine)))
         elif self._strikes("evict"):
             self._after(midway, name, lambda: self._evict(entry))
+        elif self._strikes("memory"):
+            self._after(midway, name, lambda: self._evict(entry, "A job ran out of memory, so it asks for more."))
         elif self._strikes("remove"):
             self._after(midway, name, lambda: self._leave(name, Event(name, "lost", detail="The job was removed.")))
         elif self._strikes("lose"):
@@ -197,7 +247,8 @@ class Mock:
         self._rate = self._rate or self._task_seconds / costs[0]
         return self._rate * costs
 
-    def _evict(self, entry: _Entry) -> None:
+    def _evict(self, entry: _Entry, note: str = "") -> None:
+        self._events += [Event("", "waiting", detail=note)] if note else []
         self._events.append(Event(entry.job.name, "evicted", entry.machine))
         self._free.append(entry.machine)
         entry.machine = ""
@@ -235,9 +286,20 @@ class Mock:
         entry = self._jobs.pop(name, None)
         if event:
             self._events.append(event)
-        if entry and entry.machine:
-            self._free.append(entry.machine)
-            self._match()
+        if entry and entry.machine and self._strikes("crowd"):
+            self._after(AWAY_SECONDS, "", partial(self._set_free, entry.machine))
+        elif entry and entry.machine:
+            self._set_free(entry.machine, claimed=True)
+
+    def _set_free(self, machine: str, claimed: bool = False) -> None:
+        """While the run's claim on the machine lasts, a job that waits already can have it at once."""
+        self._free.append(machine)
+        waiting = (self._jobs[name] for name in self._idle if name in self._jobs)
+        if claimed and (entry := next((entry for entry in waiting if machine not in entry.job.avoid), None)):
+            self._idle.remove(entry.job.name)
+            self._give(self._free.pop(), entry)
+        elif self._idle:
+            self._await_cycle()
 
 
 def _check_faults(faults: float | Mapping[str, float]) -> dict[str, float]:

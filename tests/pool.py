@@ -90,14 +90,15 @@ def meanwhile(action):
 
 
 @contextmanager
-def daemon(program, folder, **settings):
+def daemon(program, folder, *arguments, **settings):
     """One more daemon in the test pool, on loopback like the others, with its files in `folder`."""
     for name in ("log", "spool", "execute", "lock", "run"):
         (folder / name).mkdir(parents=True, exist_ok=True)
     settings = {"LOCAL_DIR": folder, "USE_SHARED_PORT": False, "USE_PROCD": False, **settings}
-    settings["SEC_USE_FAMILY_SESSION"] = False  # No condor_master starts it, so it shows the pool's token.
     variables = os.environ | {f"_CONDOR_{name}": str(value) for name, value in settings.items()}
-    process = subprocess.Popen([program, "-f"], env=variables, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [program, "-f", *arguments], env=variables, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     try:
         yield process
     finally:

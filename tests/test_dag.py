@@ -11,9 +11,10 @@ from pool import condor, jobs, options, until
 from toy import Toy
 
 import gridsolve as gs
-from gridsolve.dag import write_dag
+from gridsolve.dag import advance, write_dag
 from gridsolve.formats.record import Record
-from gridsolve.submit.htcondor import dagman
+from gridsolve.submit.htcondor import dagman, schedd
+from gridsolve.submit.htcondor.dag_round import STALLED_ROUNDS
 
 pytestmark = pytest.mark.pool
 
@@ -23,8 +24,11 @@ SITE = ["_CONDOR_DAGMAN_SUPPRESS_JOB_LOGS=True", "_CONDOR_DAGMAN_ALWAYS_RUN_POST
 _ROUND = f"""
 import sys; sys.path.insert(0, {str(pool.TESTS)!r})
 import pathlib, toy, gridsolve.dag as dag
-dag.method_for = lambda model: toy.Toy(**model.meta["settings"])
-sys.exit(dag.advance(dag.RunDirectory.open(pathlib.Path("..").resolve())))
+import gridsolve.submit.htcondor.dag_round as dag_round
+if pathlib.Path('../impatient').exists():
+    dag_round.GRACE_SECONDS = 3
+run = dag.RunDirectory.open(pathlib.Path("..").resolve())
+sys.exit(dag.advance(run, toy.Toy(**run.model.meta["settings"])))
 """
 
 
@@ -85,7 +89,17 @@ def stops_with_the_reason_and_resumes(folder):
     assert toy.solve(run.path, gs.Mock(faults=0)) == toy.answer
 
 
+def ends_a_round_whose_job_misses_its_deadline(folder):
+    toy = Toy(tasks=2, steps=2, fault="hang", once=str(folder / "hung"))
+    run = write(toy, folder / "run", workers=1)
+    (run.path / "impatient").touch()
+    start("condor_submit_dag", run.path / "run.dag")
+    assert ended(run, folder)["state"] == "solved" and (folder / "hung").exists()
+    assert run.state.digest == toy.answer
+
+
 SCENARIOS = [
+    ends_a_round_whose_job_misses_its_deadline,
     starts_by_condor_submit_in_an_awkward_folder,
     goes_on_from_a_rescue_file_after_condor_rm,
     gives_more_memory_after_a_hold,
@@ -120,6 +134,29 @@ def test_what_dagman_would_refuse_is_refused_before_a_run_is_made(name, given, m
     with pytest.raises(gs.InputError, match=message):
         write_dag(Record(), tmp_path / name, gs.HTCondor(**given))
     assert not (tmp_path / name).exists()
+
+
+@pytest.mark.parametrize(
+    "end",
+    [
+        "012 (003.000.000) 2026-01-01 00:04:00 Job was held.\n\tReason unspecified\n\tCode 0 Subcode 0",
+        "009 (003.000.000) 2026-01-01 00:04:00 Job was aborted.\n\tThe job attribute PeriodicRemove expression",
+    ],
+)
+def test_a_round_keeps_off_a_host_that_vanished_and_waits_for_room_under_a_limit(end, tmp_path, monkeypatch):
+    monkeypatch.setattr(schedd, "machines", lambda options, jobs: {"gone", "sound"})
+    toy = Toy(tasks=1, steps=1)
+    run, folder = write(toy, tmp_path), tmp_path / "dag"
+    (folder / "round.log").write_text(
+        "001 (003.000.000) 2026-01-01 00:00:00 Job executing on host: <127.0.0.1:1>\n\tSlotName: slot1_1@gone\n...\n"
+        f"{end}\n...\n"
+    )
+    assert advance(run, toy) == 0
+    assert 'TARGET.Machine, "gone"' in (folder / "round-0/0.sub").read_text()
+    for _ in range(2 * STALLED_ROUNDS):
+        (folder / "round.dag.dagman.out").write_text("Number of submitted jobs would exceed MAX_JOBS_PER_OWNER")
+        assert advance(run, toy) == 0
+    assert "MAX_JOBS_PER_OWNER" in run.status()["message"] and "gone" not in (folder / "round-0/0.sub").read_text()
 
 
 def test_a_round_gets_the_variables_that_dagman_drops(tmp_path, monkeypatch):

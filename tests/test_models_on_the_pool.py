@@ -81,8 +81,9 @@ def test_a_worker_with_only_the_packed_environment_gives_the_same_bits_and_compi
     script = [
         *(f'mount -t tmpfs none "{path}" || exit' for path in hidden),
         f'"{sys.executable}" -c pass 2> /dev/null && exit',
-        'touch began; "$@"',
-        f'find env -type f -newer began "(" -name "*.nb?" -o -path "env/cache/*" ")" >> {folder}/compiled',
+        'tar -tzf gridsolve-*.tar.gz > shipped; touch began; "$@"',
+        f'find env -type f -newer began -name "*.nb?" >> {folder}/compiled',
+        f"(cd env && find cache -type f | grep -vxFf ../shipped >> {folder}/compiled); true",
     ]
     inside = pool.script(folder / "hide", "\n".join(script))
     wrapper = pool.script(folder / "wrapper", f'exec unshare --map-root-user --mount {inside} "$@"')

@@ -58,6 +58,10 @@ class Toy:
         return solve_in_process(Toy(self.tasks, self.steps, self.large)).digest
 
 
+def toy_for(model):
+    return Toy(**model.meta["settings"])
+
+
 def handle(work, inputs):
     settings, step, task = inputs[0].meta["settings"], work.meta["step"], work.meta["task"]
     if "fault" in settings and (step, task) == (1, settings.get("at", 0)):

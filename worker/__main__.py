@@ -18,6 +18,9 @@ def main() -> None:
     parser.add_argument("result", type=Path, nargs="?")
     parser.add_argument("--inputs", type=Path, default=Path(), help="the folder of the large inputs")
     parser.add_argument("--serve", action="store_true", help="do the jobs named on standard input until it closes")
+    parser.add_argument(
+        "--checkpoints", type=float, metavar="SECONDS", help="save a long task's progress this often, and exit with 85"
+    )
     arguments = parser.parse_args()
     if not arguments.serve and arguments.result is None:
         parser.error("give BUNDLE and RESULT, or --serve")
@@ -25,9 +28,14 @@ def main() -> None:
     if arguments.serve:
         serve()
     else:
+        from gridsolve.worker import checkpoint
         from gridsolve.worker.job import run_job
 
-        run_job(arguments.bundle, arguments.result, arguments.inputs)
+        checkpoint.interval = arguments.checkpoints or checkpoint.interval
+        try:
+            run_job(arguments.bundle, arguments.result, arguments.inputs)
+        except checkpoint.Checkpointed:
+            sys.exit(checkpoint.CHECKPOINTED)
 
 
 def serve() -> None:

@@ -12,8 +12,8 @@ Handler = Callable[[Record, tuple[Record, ...]], Record]
 """Takes a task's work and inputs. It raises `SolveError` where doing the task again cannot help."""
 
 
-def name_of(handler: Handler) -> str:
-    return f"{handler.__module__}:{handler.__qualname__}"
+def name_of(function: Callable[..., object]) -> str:
+    return f"{function.__module__}:{function.__qualname__}"
 
 
 def execute(task: Task) -> Record:

@@ -2,7 +2,6 @@
 
 import platform
 import threading
-import time
 import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -12,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from gridsolve.errors import InputError, SolveError, WorkerError
-from gridsolve.formats.bundle import SOFTWARE, Bundle, Result, flatten, input_path, unflatten
+from gridsolve.formats.bundle import SOFTWARE, Bundle, Result, input_path, unflatten
 from gridsolve.formats.files import write_file
 from gridsolve.formats.record import DamagedRecord, Record
 from gridsolve.formats.task import Task
 from gridsolve.threads import one_thread
-from gridsolve.worker.handlers import execute
+from gridsolve.worker import cores
 
 Fetch = Callable[[str], bytes]
 """Gives the file of the input with this digest."""
@@ -86,7 +85,7 @@ def run_bundle(read: Callable[[], bytes], fetch: Fetch) -> Result:
     results: list[bytes] = []
     seconds: list[float] = []
     with one_at_a_time, one_thread():
-        began = time.thread_time()
+        began = cores.cpu_seconds()
         try:
             bundle = Bundle.decode(read())
             result = replace(result, run=bundle.run, job=bundle.job)
@@ -95,14 +94,17 @@ def run_bundle(read: Callable[[], bytes], fetch: Fetch) -> Result:
                 return replace(result, failure="worker", message=message)
             inputs = inputs_cache.load(bundle, fetch)
             result = replace(result, cold=is_first_use(bundle.handlers[0], inputs))
-            for handler, work, uses in zip(bundle.handlers, bundle.works, bundle.uses, strict=True):
-                start = time.perf_counter()
-                task = Task(handler, unflatten(work), tuple([inputs[use] for use in uses.tolist()]))
-                results.append(flatten(execute(task)))
-                seconds.append(time.perf_counter() - start)
+
+            def task_at(index: int) -> Task:
+                used = tuple([inputs[use] for use in bundle.uses[index].tolist()])
+                return Task(bundle.handlers[index], unflatten(bundle.works[index]), used)
+
+            for flat, task_seconds in cores.results_of(task_at, len(bundle.works)):
+                results.append(flat)
+                seconds.append(task_seconds)
         except (Exception, SystemExit) as error:
             result = _failed(result, error)
-        return replace(result, results=results, seconds=np.array(seconds), cpu_seconds=time.thread_time() - began)
+        return replace(result, results=results, seconds=np.array(seconds), cpu_seconds=cores.cpu_seconds() - began)
 
 
 def _failed(result: Result, error: BaseException) -> Result:

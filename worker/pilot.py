@@ -8,12 +8,13 @@ Reports are repeated, so that a new master hears them too.
 import json
 import multiprocessing
 import os
+import signal
 import sys
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
 
 from gridsolve.threads import ONE_THREAD, one_thread
 from gridsolve.worker.chirp import Chirp
@@ -28,10 +29,32 @@ REPORT_SECONDS = 5.0
 CHECK_SECONDS = 2.0
 """How often a busy pilot looks whether its job is still wanted."""
 
+MARGIN = 1.5
+"""A pilot takes a job only if this many times its expected length is left of the lifetime."""
+
 CACHE_BYTES = 512 << 20
 _BUNDLE, _RESULT, _INPUTS = Path("pilot.bundle"), Path("pilot.result"), Path("inputs")
 
-Ticket = dict[str, Any]
+
+@dataclass(frozen=True)
+class Ticket:
+    """A job, with its files by their paths from the back end's folder."""
+
+    name: str
+    seconds: float | None
+    device: str
+    bundle: str
+    result: str
+    inputs: list[str]
+
+
+@dataclass(frozen=True)
+class Report:
+    done: str
+    """The job that the pilot did last."""
+
+    trouble: str
+    leaving: bool
 
 
 class MasterGone(Exception):
@@ -46,9 +69,12 @@ class Solver:
         self._process = multiprocessing.get_context("fork").Process(target=self._serve, args=(theirs,))
         self._process.start()
         theirs.close()
+        assert self._process.pid
+        self._group = self._process.pid
 
     def _serve(self, pipe: Connection) -> None:
         self.pipe.close()
+        os.setpgid(0, 0)  # So that `stop` reaches the processes that it forks for other cores.
         from gridsolve.worker.job import run_job
 
         with one_thread(), suppress(EOFError, ConnectionError):
@@ -58,6 +84,8 @@ class Solver:
                 run_job(_BUNDLE, _RESULT, _INPUTS)
 
     def stop(self) -> int | None:
+        with suppress(ProcessLookupError):
+            os.killpg(self._group, signal.SIGKILL)
         self._process.kill()
         self._process.join()
         self.pipe.close()
@@ -72,16 +100,16 @@ class Pilot:
         self._inputs: dict[str, int] = {}
         _INPUTS.mkdir(exist_ok=True)
 
-    def fly(self) -> None:
+    def work(self) -> None:
         """Do jobs until none comes, or the next might not end within the lifetime. The first is always done."""
         self._start_solver()
         try:
             while ticket := self._wait_for_ticket():
-                if self._done and time.monotonic() + 1.5 * (ticket["seconds"] or 0) > self._retirement:
+                if self._done and time.monotonic() + MARGIN * (ticket.seconds or 0) > self._retirement:
                     break
                 began = time.monotonic()
-                self._done, self._trouble = ticket["name"], self._do(ticket)
-                if time.monotonic() + 1.5 * (time.monotonic() - began) > self._retirement:
+                self._done, self._trouble = ticket.name, self._do(ticket)
+                if time.monotonic() + MARGIN * (time.monotonic() - began) > self._retirement:
                     break
             self._report(leaving=True)
         finally:
@@ -102,18 +130,18 @@ class Pilot:
                 due = now + min(max(now - began, 0.2), REPORT_SECONDS)
             # Often at first, so that a short step loses little, and then ever more rarely.
             time.sleep(min(max((now - began) / 10, 0.002), 1.0))
-            if (ticket := self._ticket()) and ticket["name"] != self._done:
+            if (ticket := self._ticket()) and ticket.name != self._done:
                 return ticket
         return None
 
     def _do(self, ticket: Ticket) -> str:
         """Send back the result of the ticket's job, or else return what went wrong."""
         try:
-            _BUNDLE.write_bytes(self._chirp.read(ticket["bundle"]))
-            self._fetch(ticket["inputs"])
+            _BUNDLE.write_bytes(self._chirp.read(ticket.bundle))
+            self._fetch(ticket.inputs)
             if trouble := self._solve(ticket):
                 return trouble
-            self._write(ticket["result"], _RESULT.read_bytes())
+            self._write(ticket.result, _RESULT.read_bytes())
         except ConnectionError:
             raise
         except OSError as error:  # A cancelled job's files may be gone.
@@ -150,11 +178,12 @@ class Pilot:
         return f"The pilot's solver ended with status {status}."
 
     def _ticket(self) -> Ticket | None:
-        return json.loads(self._read(f"{INBOXES}/{self._name}") or "null")
+        text = self._read(f"{INBOXES}/{self._name}")
+        return Ticket(**json.loads(text)) if text else None
 
     def _report(self, leaving: bool = False) -> None:
-        report = {"done": self._done, "trouble": self._trouble, "leaving": leaving}
-        self._write(f"{REPORTS}/{self._name}", json.dumps(report).encode())
+        report = Report(self._done, self._trouble, leaving)
+        self._write(f"{REPORTS}/{self._name}", json.dumps(vars(report)).encode())
 
     def _read(self, path: str) -> bytes:
         try:
@@ -175,7 +204,7 @@ def main() -> None:
     except (OSError, ValueError) as error:
         sys.exit(f"{NO_CHIRP} ({error})")
     try:
-        Pilot(chirp, name, float(lifetime), float(idle_seconds)).fly()
+        Pilot(chirp, name, float(lifetime), float(idle_seconds)).work()
     except MasterGone:
         print("The master is gone.", file=sys.stderr)
     except OSError as error:

@@ -96,7 +96,7 @@ def begin(
 def finish(run: RunDirectory, backend: Backend, display: Display) -> Record:
     method = method_for(run.model)
     run.upgrade(method.upgraded)
-    return loop.run(run, method, backend, run.max_iterations, display)
+    return loop.run(run, method, backend, run.max_iterations, display, method_for)
 
 
 def raise_budget(run: RunDirectory, budget: float) -> None:

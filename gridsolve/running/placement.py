@@ -2,30 +2,42 @@
 
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
+from gridsolve.arrays import Json
 from gridsolve.submit.backend import Backend
-from gridsolve.submit.backends import resolve
+from gridsolve.submit.backends import by_name, resolve
 
 BackendLike = str | Backend | Executor | None
 
 POOLS = ("htcondor", "pilots")
-LOCAL: Mapping[str, Any] = {"name": "local", "options": {}}
 
 
-def from_file(name: str, workers: int | None, pool: Mapping[str, Any]) -> dict[str, Any]:
-    """Beside `local`, the table [pool] waits for a run that names a pool."""
+class Standing(TypedDict):
+    """A back end by name, as a run's manifest holds it."""
+
+    name: str
+    options: Mapping[str, object]
+    pool: NotRequired[Mapping[str, object]]
+    """Beside a back end that is no pool, the options that wait for a run that names one."""
+
+
+LOCAL = Standing(name="local", options={})
+
+
+def from_file(name: str, workers: int | None, pool: Mapping[str, object]) -> Standing:
     count = {} if workers is None else {"workers": workers}
     if name == "local":
         return {"name": name, "options": count, "pool": {**count, **pool}}
     return {"name": name, "options": {**count, **pool}}
 
 
-def choose(backend: BackendLike, workers: int | None, standing: Mapping[str, Any]) -> tuple[Backend, dict[str, Any]]:
+def choose(backend: BackendLike, workers: int | None, standing: Standing | Json) -> tuple[Backend, Standing]:
     """The back end, and the standing choice for a later resume."""
+    standing = cast(Standing, standing)  # A manifest holds it as JSON.
     if not isinstance(backend, str | None):
         made = resolve(backend, workers)
-        return made, {"name": made.name, "options": made.keywords()} if hasattr(made, "keywords") else dict(standing)
+        return made, {"name": made.name, "options": made.keywords()} if hasattr(made, "keywords") else standing
     name = backend or standing["name"]
     pool = standing["options"] if standing["name"] in POOLS else standing.get("pool", {})
     if name == standing["name"]:
@@ -36,5 +48,7 @@ def choose(backend: BackendLike, workers: int | None, standing: Mapping[str, Any
         options = {}
     if workers is not None:
         options["workers"] = workers
-    waiting = {"pool": pool} if pool and name not in POOLS else {}
-    return resolve(name, **options), {"name": name, "options": options, **waiting}
+    chosen = Standing(name=name, options=options)
+    if pool and name not in POOLS:
+        chosen["pool"] = pool
+    return by_name(name, options), chosen

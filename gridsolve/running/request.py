@@ -32,7 +32,7 @@ class Request:
     device: str = "cpu"
     accuracy: float | None = None
     budget: float | None = None
-    standing: Mapping[str, Any] = field(default_factory=lambda: placement.LOCAL)
+    standing: placement.Standing = field(default_factory=lambda: placement.LOCAL)
     """The back end that serves unless another is named."""
 
     @property

@@ -32,7 +32,7 @@ class RunFile:
             if not isinstance(value, KEYS[key][0]):
                 raise InputError(f"In {path}, `{key}` must be {KEYS[key][1]}.")
 
-    def standing(self, default: str = "local") -> Json:
+    def standing(self, default: str = "local") -> placement.Standing:
         """The back end with its options."""
         entries = self.entries
         pool = {key.strip().lower().replace("-", "_"): value for key, value in entries.get("pool", {}).items()}

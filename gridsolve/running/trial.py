@@ -1,5 +1,6 @@
 """A few nodes before a run: they catch a broken model at once, and tell what a long run will need."""
 
+import math
 import shutil
 import time
 from collections.abc import Callable
@@ -13,17 +14,21 @@ from gridsolve.master.display import duration
 from gridsolve.master.in_process import as_sent
 from gridsolve.master.method import Method, Trial
 from gridsolve.master.pace import Pace
+from gridsolve.master.short_steps import USUAL_ITERATIONS, Splitting
 from gridsolve.memory import physical_memory, size_text
 from gridsolve.running.placement import POOLS
 from gridsolve.submit.backend import Backend
+from gridsolve.submit.htcondor.options import PoolOptions, step_seconds
+from gridsolve.submit.htcondor.pilots import Pilots
+from gridsolve.submit.local import available_cores
 from gridsolve.worker.handlers import execute
 from gridsolve.worker.job import one_at_a_time
 
 LONG_SECONDS = 30.0
 """A run that needs less CPU time than this gets no estimate, unless it goes to a pool."""
 
-USUAL_ITERATIONS = 100
-"""Decides only whether a run of unknown length counts as long."""
+PILOT_START_SECONDS, PILOT_STEP_SECONDS = 60.0, 0.05
+"""What it takes to start pilots at a site, and what each step then costs beside its work."""
 
 COPIES = 4
 """Of the state, in memory or on disk: the last one, the workers' inputs, their results, and the next one."""
@@ -58,7 +63,27 @@ def try_out(
             f"{size_text(PROCESS_BYTES + needed + trial.task_bytes)} of memory in a process, "
             f"and {size_text(needed)} of disk."
         )
+    if isinstance(backend, PoolOptions):
+        note(_pool_beside_local(backend, seconds, iterations, len(method.plan(state))))
     return Pace(trial_rate=seconds / scale / task.cost)
+
+
+def _pool_beside_local(pool: PoolOptions, seconds: float, iterations: float | None, tasks: int) -> str:
+    """The wall time of `seconds` of work in both places, if each iteration is one step of so many `tasks`."""
+    steps, tasks, cores = iterations or USUAL_ITERATIONS, max(tasks, 1), available_cores()
+    if isinstance(pool, Pilots) and not pool.schedd:
+        there = PILOT_START_SECONDS + steps * PILOT_STEP_SECONDS + seconds / min(pool.workers, tasks)
+    else:
+        splitting = Splitting(step_seconds(pool), pool.workers)
+        there = steps * splitting.seconds(seconds / steps, tasks)
+        if not splitting.pays(seconds / steps, tasks):
+            there += splitting.step_seconds * math.ceil(seconds / pool.job_seconds)
+    here = seconds / min(cores, tasks)
+    run = "The run" if iterations else f"{USUAL_ITERATIONS} iterations"
+    return (
+        f"{run} should take about {duration(there)} on the pool if it has machines free, "
+        f"and {duration(here)} on this machine's {counted(cores, 'core')}."
+    )
 
 
 def _seconds(task: Task) -> float:

@@ -20,7 +20,7 @@ Contents = dict[str, Path]
 GZIP, ZSTD = ".tar.gz", ".tar.zst"
 
 _DECODER = "zstd"
-_GPU_DRIVER = re.compile(r"lib(cuda\.|nvidia-)")
+GPU_DRIVER = re.compile(r"lib(cuda\.|nvidia-)")
 
 
 def write(archive: Path, contents: Contents, stripped: Collection[str] = ()) -> None:
@@ -67,6 +67,14 @@ def _loaded_part(library: bytes) -> bytes:
     return bytes(header) + library[64 : max([table + count * size, *ends])]
 
 
+def unpack(archive: Path, folder: Path) -> None:
+    """On this machine, which has the programs that made it."""
+    folder.mkdir()
+    command = ["tar", "-x", "-I", "zstd" if archive.name.endswith(ZSTD) else "gzip", "-f", archive, "-C", folder]
+    if (done := subprocess.run(list(map(str, command)), capture_output=True)).returncode:
+        raise OSError(f"tar could not unpack in {folder}: {os.fsdecode(done.stderr).strip()}")
+
+
 def unpack_line(name: str, folder: str) -> str:
     """The shell's line that unpacks and deletes an archive, or exits. One with `decoder()` must come before a ZSTD."""
     if not name.endswith(ZSTD):
@@ -91,10 +99,17 @@ def system_libraries(contents: Contents) -> Contents:
     binaries = [str(path) for name, path in contents.items() if re.search(r"^bin/|\.so[.\d]*$", name)]
     listing = subprocess.run(["ldd", *binaries], capture_output=True, text=True, errors="surrogateescape").stdout
     packed = {os.path.realpath(path) for path in binaries}
+    named = set(re.findall(r"^\t([^/\s]+) => (/.*) \(0x", listing, re.M))
+    # The Pythons that uv installs name their library by a path, $ORIGIN/../lib/libpython3.x.so.
+    named |= {
+        (Path(path).name, path)
+        for path in re.findall(r"^\t(?:\S+ => )?(/.*/\.\./lib/[^/]+) \(0x", listing, re.M)
+        if "libpython" in path
+    }
     libraries = {
         f"lib/{name}": Path(path)
-        for name, path in set(re.findall(r"^\t([^/\s]+) => (/.*) \(0x", listing, re.M))
-        if os.path.realpath(path) not in packed and not _GPU_DRIVER.match(name)
+        for name, path in named
+        if os.path.realpath(path) not in packed and not GPU_DRIVER.match(name)
     }
     if loader := re.search(r"^\t(?:\S+ => )?(/\S*/ld[-\w]*\.so[.\d]*) \(0x", listing, re.M):
         libraries["loader"] = Path(loader[1])

@@ -9,18 +9,20 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from gridsolve.formats.files import write_file
-from gridsolve.submit.backend import MACHINE_FAILURES, Event, Job
-from gridsolve.submit.htcondor import launcher, schedd
+from gridsolve.submit.backend import MACHINE_FAILURES, Event, EventKind, Job
+from gridsolve.submit.htcondor import launcher
 from gridsolve.submit.htcondor.job_queue import JobQueue
 from gridsolve.submit.htcondor.options import PoolOptions, wants_gpu
 from gridsolve.submit.htcondor.submit_file import Request
-from gridsolve.worker.pilot import DRAFTS, HEARTBEAT, INBOXES, NO_CHIRP, REPORTS
+from gridsolve.worker.pilot import DRAFTS, HEARTBEAT, INBOXES, NO_CHIRP, REPORTS, Report, Ticket
 
 IDLE_SECONDS = 300.0
 """A pilot leaves after so long without work or without its master, or after `patience` if that is less."""
+
+SHARE_OF_LIMIT = 0.7
+"""Once a site has ended a pilot for its length, later ones retire within this share of that time."""
 
 BAD_MACHINES = 10
 """If pilots fail on so many machines and work on none, the fault is not the machines'."""
@@ -58,7 +60,7 @@ class Crew:
         self._beat_due = self._hiring_due = 0.0
         for pilot in self._queue.entries:
             with suppress(OSError, ValueError):
-                self._start(pilot, _job_of(json.loads(self._inbox(pilot).read_bytes()), folder))
+                self._start(pilot, _job_of(Ticket(**json.loads(self._inbox(pilot).read_bytes())), folder))
         self.inherited: Collection[str] = [job.name for job in self._busy.values()]
 
     def submit(self, jobs: Sequence[Job]) -> None:
@@ -93,6 +95,9 @@ class Crew:
         events, self._events = self._events, []
         return events
 
+    def machines(self) -> set[str]:
+        return self._queue.machines()
+
     def close(self) -> None:
         self._queue.close()
         self._clear()
@@ -101,26 +106,26 @@ class Crew:
         launcher.clear(self._folder)
         shutil.rmtree((self._folder / HEARTBEAT).parent, ignore_errors=True)
 
-    def _reports(self) -> list[tuple[str, dict[str, Any]]]:
+    def _reports(self) -> list[tuple[str, Report]]:
         reports, taken = [], self._folder / DRAFTS / "taken"
         for path in list((self._folder / REPORTS).iterdir()):
             with suppress(OSError, ValueError, TypeError):
                 # Moved before it is read, or a newer report could be deleted unread.
-                reports.append((path.name, dict(json.loads(path.replace(taken).read_bytes()))))
+                reports.append((path.name, Report(**json.loads(path.replace(taken).read_bytes()))))
         return reports
 
-    def _hear(self, pilot: str, report: dict[str, Any], machines: dict[str, str]) -> None:
+    def _hear(self, pilot: str, report: Report, machines: dict[str, str]) -> None:
         entry = self._queue.entries.get(pilot)
         machine = entry.machine if entry else machines.get(pilot, "")
-        if pilot in self._busy and self._busy[pilot].name == report.get("done"):
-            self._events.append(Event(self._take_back(pilot).name, "finished", machine, str(report.get("trouble", ""))))
+        if pilot in self._busy and self._busy[pilot].name == report.done:
+            self._events.append(Event(self._take_back(pilot).name, "finished", machine, report.trouble))
         if entry is None and pilot not in machines:
             return
         self._chirp_works = True
         self._sound.setdefault(pilot, time.monotonic())
         self._silent_since.pop(pilot, None)
         del self._failures[machine], self._failures[""]
-        if report.get("leaving"):
+        if report.leaving:
             self._release(pilot, "evicted", machine)
         elif pilot not in self._busy:
             self._idle[pilot] = None
@@ -133,8 +138,8 @@ class Crew:
         elif event.kind == "evicted":
             self._release(pilot, "evicted", event.machine)
         elif event.kind != "started":
-            if event.kind == "too_long" and pilot in self._sound:  # Later pilots retire before the site's limit.
-                self._lifetime = min(self._lifetime, 0.7 * (time.monotonic() - self._sound[pilot]))
+            if event.kind == "too_long" and pilot in self._sound:
+                self._lifetime = min(self._lifetime, SHARE_OF_LIMIT * (time.monotonic() - self._sound[pilot]))
             self._release(pilot, "too_long" if event.kind == "too_long" else "lost", event.machine, event.detail)
             self._silent_since.pop(pilot, None)
             if pilot not in self._sound:
@@ -143,22 +148,35 @@ class Crew:
 
     def _count_failure(self, event: Event) -> None:
         """A pilot has left without ever asking for work."""
-        if NO_CHIRP in event.detail and not self._chirp_works:
-            reason = event.detail[event.detail.index(NO_CHIRP) :]
-            raise NoChirp(reason, [*self._busy.values(), *self._waiting.values()])
-        self._failures[event.machine] += 1
         self._last_failure, self._failed_at = event.detail, time.monotonic()
+        if NO_CHIRP in event.detail:
+            self._lacks_chirp(event)
+            return
+        self._failures[event.machine] += 1
         if self._failures[event.machine] < (MACHINE_FAILURES if event.machine else 3 * self._options.workers + 3):
             return
         bad = set(self._bad_machines())
-        everywhere = not event.machine or len(bad) >= BAD_MACHINES or set() < schedd.machines(self._options) <= bad
+        everywhere = not event.machine or len(bad) >= BAD_MACHINES or set() < self.machines() <= bad
         if everywhere and not self._sound:
             self._give_up()
         elif event.machine and self._failures[event.machine] == MACHINE_FAILURES:
             note = f"Avoiding the machine {event.machine}, where pilots fail to start. {event.detail}"
             self._events.append(Event("", "waiting", detail=note))
 
+    def _lacks_chirp(self, event: Event) -> None:
+        """Avoid the pilot's startd at once, unless the fault seems to be the whole pool's."""
+        last, fitting = self._queue.startds(event.job)
+        machine = last or event.machine
+        self._failures[machine] = MACHINE_FAILURES
+        bad = set(self._bad_machines())
+        if not self._chirp_works and (not machine or len(bad) >= MACHINE_FAILURES or fitting <= bad):
+            self._give_up()
+        self._events.append(Event("", "waiting", detail=f"Avoiding the machine {machine}, where Chirp does not work."))
+
     def _give_up(self) -> None:
+        if NO_CHIRP in self._last_failure:
+            reason = self._last_failure[self._last_failure.index(NO_CHIRP) :]
+            raise NoChirp(reason, [*self._busy.values(), *self._waiting.values()])
         self._events.append(Event("", "fatal", detail=f"The pilots keep failing to start.\n{self._last_failure}"))
 
     def _bad_machines(self) -> list[str]:
@@ -171,7 +189,7 @@ class Crew:
                 self._dismiss([pilot])
                 continue
             job = self._waiting.pop(next(iter(self._waiting)))
-            write_file(self._inbox(pilot), json.dumps(_ticket_for(job, self._folder)).encode(), durable=False)
+            write_file(self._inbox(pilot), json.dumps(vars(_ticket_for(job, self._folder))).encode(), durable=False)
             self._start(pilot, job)
         lacking = min(self._options.workers, len(self._waiting) + len(self._busy) + len(self._silent_since))
         lacking -= len(self._queue.entries)
@@ -199,7 +217,7 @@ class Crew:
         self._inbox(pilot).unlink(missing_ok=True)
         return self._busy.pop(pilot)
 
-    def _release(self, pilot: str, kind: Any, machine: str, detail: str = "") -> None:
+    def _release(self, pilot: str, kind: EventKind, machine: str, detail: str = "") -> None:
         """A pilot has stopped working. An evicted one's job is the next to be handed out."""
         self._idle.pop(pilot, None)
         if pilot in self._busy:
@@ -218,13 +236,12 @@ class Crew:
         return self._folder / INBOXES / pilot
 
 
-def _ticket_for(job: Job, folder: Path) -> dict[str, Any]:
+def _ticket_for(job: Job, folder: Path) -> Ticket:
     bundle, result, *inputs = (os.path.relpath(path, folder) for path in (job.bundle, job.result, *job.inputs))
-    files = {"bundle": bundle, "result": result, "inputs": inputs}
-    return {"name": job.name, "seconds": job.seconds, "device": job.device, **files}
+    return Ticket(job.name, job.seconds, job.device, bundle, result, inputs)
 
 
-def _job_of(ticket: dict[str, Any], folder: Path) -> Job:
-    paths = (ticket["bundle"], ticket["result"], *ticket["inputs"])
+def _job_of(ticket: Ticket, folder: Path) -> Job:
+    paths = (ticket.bundle, ticket.result, *ticket.inputs)
     bundle, result, *inputs = (Path(os.path.normpath(folder / path)) for path in paths)
-    return Job(ticket["name"], bundle, tuple(inputs), result, ticket["seconds"], device=ticket["device"])
+    return Job(ticket.name, bundle, tuple(inputs), result, ticket.seconds, device=ticket.device)

@@ -19,9 +19,35 @@ from pathlib import Path
 from gridsolve.errors import InputError
 from gridsolve.submit.htcondor import archives
 from gridsolve.submit.htcondor.archives import Contents
+from gridsolve.threads import ONE_THREAD
 
 _STANDARD = f"{sys.platlibdir}/python{sysconfig.get_python_version()}"
 SITE = f"{_STANDARD}/site-packages"
+
+# CuPy looks for NVIDIA's libraries in the site folders. Debian's Python counts ours as one only if it is the user's.
+RUN_PACKED = f"""\
+export PYTHONHOME="$PWD/env" PYTHONUSERBASE="$PWD/env" PYTHONPATH="$PWD/env/{SITE}"
+export PYTHONUTF8=1 GRIDSOLVE_CACHE="$PWD/env/cache"
+exec env/loader --library-path "$PWD/env/lib${{LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}}" env/bin/python -m "$@"
+"""
+"""The shell's lines that run a module with the Python that is unpacked in `env`."""
+
+_EXERCISE = """\
+import importlib.util, numba, numpy, pyarrow, scipy.linalg, scipy.optimize, scipy.sparse.linalg, threadpoolctl
+importlib.util.find_spec("cyipopt") and __import__("cyipopt")
+numba.njit(lambda: 0)()
+matrix = numpy.eye(64) + 1
+scipy.linalg.solve(numpy.linalg.inv(matrix @ matrix), numpy.exp(matrix))
+print(open("/proc/self/maps").read())
+"""
+"""Uses the libraries as a worker does, and lists the files that they have loaded."""
+
+# MKL opens these by itself, according to the processor that it finds. The last is often a link to another's file.
+_MKL_FOR_PROCESSORS = re.compile(r"libmkl_(vml_)?(def|cmpt|mc\d?|avx\d*)\.so\.\d+|libiomp5\.so")
+_CURE = (
+    "Give the workers their own Python with the option `python` or `container`, or install gridsolve with pip in a "
+    "new `python3 -m venv`."
+)
 
 _NEEDED = ("cloudpickle", "numba", "numpy", "pyarrow", "scipy", "threadpoolctl")
 _UNUSED_FOLDER = re.compile(r"(site|dist)-packages|test|tests|idlelib|tkinter|ensurepip|lib2to3|config-\d.*")
@@ -54,12 +80,16 @@ def pack_python(packages: Iterable[str]) -> Path:
         return archive
     with suppress(OSError, ValueError):
         print("Packing Python and its libraries for the workers. Later runs use the same archive.", file=sys.stderr)
-    if "loader" not in (libraries := archives.system_libraries(contents)):
-        raise InputError("This Python cannot be packed, since it is not linked to glibc. Use the option `container`.")
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        contents |= _bytecode(contents, Path(scratch)) | libraries
-        archives.write(archive, contents, set(filter(_STRIPPED.fullmatch, contents)))
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".packing-") as name:
+        scratch = Path(name).absolute()
+        bytecode, opened = _exercise(contents, scratch / "bytecode")
+        if "loader" not in (libraries := archives.system_libraries(contents | opened)):
+            raise InputError(f"This Python cannot be packed, since it is not linked to glibc. {_CURE}")
+        contents |= bytecode | opened | libraries
+        archives.write(scratch / archive.name, contents, set(filter(_STRIPPED.fullmatch, contents)))
+        _try_out(scratch / archive.name, contents)
+        (scratch / archive.name).replace(archive)
     for old in sorted(folder.glob("python-*"), key=os.path.getmtime)[:-_KEPT_ARCHIVES]:
         old.unlink(missing_ok=True)
     return archive
@@ -140,17 +170,47 @@ def _tree(root: Path, place: str) -> Contents:
     return {name: path for name, path in contents.items() if not _UNUSED_FILE.search(name) and path.is_file()}
 
 
-def _bytecode(contents: Contents, scratch: Path) -> Contents:
-    """The modules that a worker imports, compiled. Some installers leave that to first use, which is in every job."""
-    script = "import numba, pyarrow, scipy.linalg, scipy.optimize, gridsolve.worker.job; numba.njit(lambda: 0)()"
-    variables = os.environ | {"PYTHONPYCACHEPREFIX": str(scratch), "PYTHONDONTWRITEBYTECODE": ""}
-    subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True)
+def _exercise(contents: Contents, scratch: Path) -> tuple[Contents, Contents]:
+    """The modules that a worker imports, compiled, and the libraries that they open but `contents` lacks.
+
+    Some installers leave compiling to first use, which is in every job. No binary names a library that it opens.
+    """
+    variables = os.environ | ONE_THREAD | {"PYTHONPYCACHEPREFIX": str(scratch), "PYTHONDONTWRITEBYTECODE": ""}
+    script = f"import gridsolve.worker.job\n{_EXERCISE}"
+    maps = subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True).stdout
+    linked = contents | archives.system_libraries(contents)
+    opened = {f"lib/{path.name}": path for path in _not_among(linked, maps)}
+    for folder in {path.parent for path in opened.values() if path.name.startswith("libmkl_")}:
+        opened |= {f"lib/{path.name}": path for path in folder.iterdir() if _MKL_FOR_PROCESSORS.fullmatch(path.name)}
     compiled = {}
     for name, source in contents.items():
         file = f"{source.stem}.{sys.implementation.cache_tag}.pyc"
         if source.suffix == ".py" and (path := scratch.joinpath(*source.parent.parts[1:], file)).exists():
             compiled[str(Path(name).parent / "__pycache__" / file)] = path
-    return compiled
+    return compiled, opened
+
+
+def _not_among(contents: Contents, maps: bytes) -> list[Path]:
+    """The libraries in a process's memory `maps` that are not in `contents`."""
+    loaded = {Path(path) for path in re.findall(r" (/.*\.so[.\d]*)$", os.fsdecode(maps), re.M)}
+    present = {path.resolve() for name, path in contents.items() if name == "loader" or ".so" in name}
+    return sorted(path for path in loaded - present if not archives.GPU_DRIVER.match(path.name))
+
+
+def _try_out(archive: Path, contents: Contents) -> None:
+    """Unpack the archive beside itself and use it as a worker would. It may take nothing from this machine."""
+    folder = archive.parent.resolve()
+    archives.unpack(archive, folder / "env")
+    (folder / "exercise.py").write_text(_EXERCISE)
+    done = subprocess.run(
+        ["/bin/sh", "-c", RUN_PACKED, "sh", "exercise"], cwd=folder, env=ONE_THREAD, capture_output=True
+    )
+    if done.returncode:
+        lines = os.fsdecode(done.stdout + done.stderr).strip().splitlines()
+        said = [line for line in lines if "error" in line.lower()][-3:] or lines[-3:]
+        raise InputError("\n".join(["This Python does not work once it is packed:", *said, _CURE]))
+    if outside := [path for path in _not_among(contents, done.stdout) if not path.is_relative_to(folder)]:
+        raise InputError(f"This Python cannot be packed, since it loads {outside[0]} from this machine. {_CURE}")
 
 
 def _fingerprint(contents: Contents) -> str:

@@ -3,13 +3,17 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-from gridsolve.submit.htcondor import schedd
+from gridsolve.submit.htcondor import holds, schedd
 
-Kind = Literal["started", "evicted", "held", "finished", "lost"]
+if TYPE_CHECKING:
+    from htcondor2 import JobEvent
+
+Kind = Literal["started", "evicted", "held", "finished", "removed", "not_started"]
 
 _LONGEST_BYTES = 4 << 20
+_REMOVED = 1023  # From release 24 on, an eviction with this code comes before a removal's own event.
 _EVICTIONS = ("JOB_EVICTED", "SHADOW_EXCEPTION", "JOB_RECONNECT_FAILED")
 
 
@@ -22,7 +26,7 @@ class EventLog:
         self.path.touch()
         self._reader = schedd.bindings().JobEventLog(str(self.path))
 
-    def entries(self) -> Iterator[Any]:
+    def entries(self) -> Iterator["JobEvent"]:
         """HTCondor's own events since the last call. A damaged log gives none, and the queries make up for it."""
         with suppress(schedd.bindings().HTCondorException):
             # With 0, the bindings block for a second whenever their two clocks straddle the turn of one.
@@ -34,12 +38,14 @@ class EventLog:
             job, kind = f"{entry.cluster}.{entry.proc}", entry.type.name
             if kind == "EXECUTE":
                 yield job, "started", schedd.machine(entry.get("SlotName"))
-            elif kind in _EVICTIONS:
+            elif entry.get("ReasonCode") in holds.START_FAILURES and kind == "JOB_EVICTED":
+                yield job, "not_started", str(entry.get("Reason", ""))
+            elif kind in _EVICTIONS and entry.get("ReasonCode") != _REMOVED:
                 yield job, "evicted", ""
             elif kind == "JOB_HELD":
                 yield job, "held", ""
             elif kind == "JOB_ABORTED":
-                yield job, "lost", f"The job was removed: {entry.get('Reason', 'no reason was given')}."
+                yield job, "removed", str(entry.get("Reason", ""))
             elif kind == "JOB_TERMINATED" and not entry.get("TerminatedNormally"):
                 yield job, "finished", f"It was killed by signal {entry.get('TerminatedBySignal')}."
             elif kind == "JOB_TERMINATED":

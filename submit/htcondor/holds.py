@@ -1,4 +1,4 @@
-"""The answer to each reason for which HTCondor holds a job. The codes are those of its manual."""
+"""The answer to each reason for which HTCondor holds, evicts or removes a job. The codes are those of its manual."""
 
 from typing import Literal
 
@@ -26,6 +26,15 @@ _ANSWERS: dict[int, Answer] = {
 _OUT_OF_RESOURCES = 34
 _POLICIES = (3, 21, 26)  # of the job, the machine and the schedd
 
+_SETUP_FAILURES = (1003, 1007, 1020, 1021, 1024)  # in a setup step, the starter, a VM, a container, the scratch folder
+START_FAILURES = (6, 7, 8, 9, 10, 13, 14, 23, 35, 43, 44, 45, 48, *_SETUP_FAILURES)
+"""From release 24 on, a job that cannot start may be evicted with one of these codes, and tried again for ever."""
+
+FALSE_STARTS = 5
+"""Earlier releases give no code, but a job that is sent to machines so often without starting will never start."""
+
+NO_REASON = "its machine dropped it each time, and the site can see why in that machine's StarterLog"
+
 GROWTH_LIMIT = 16
 """A request is doubled until it is this many times what the user asked for."""
 
@@ -38,6 +47,12 @@ def answer(code: int, subcode: int, reason: str) -> Answer:
         words: dict[str, Answer] = {"memory": "memory", "disk": "disk", "time": "split", "duration": "split"}
         return next((found for word, found in words.items() if word in reason.lower()), "retry")
     return _ANSWERS.get(code, "retry")
+
+
+def answer_to_removal(reason: str) -> Answer:
+    """A site's policy may remove a job where another's would hold it."""
+    by_hand = "condor_rm" in reason or "by user" in reason
+    return "retry" if by_hand else answer(_POLICIES[-1], 0, reason)
 
 
 def beyond_limit(options: PoolOptions, resource: str, size: int) -> str:

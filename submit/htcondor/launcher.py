@@ -17,6 +17,7 @@ from gridsolve.formats.files import write_file
 from gridsolve.submit.backend import Job
 from gridsolve.submit.htcondor import archives, environment
 from gridsolve.submit.htcondor.options import PoolOptions
+from gridsolve.worker.cores import CORES
 
 LAUNCHER = "launch.sh"
 RESULT = "result"
@@ -26,15 +27,12 @@ _START = f"""\
 # Usage: sh {LAUNCHER} DEVICE MODULE ARGUMENTS...
 export GRIDSOLVE_DEVICE="$1"
 shift
+# A job that has a GPU cannot fork, so it uses one core.
+if [ "$GRIDSOLVE_DEVICE" = cpu ] && [ -r "$_CONDOR_MACHINE_AD" ]; then
+    while read -r name _ value; do [ "$name" = Cpus ] && export {CORES}="$value"; done < "$_CONDOR_MACHINE_AD"
+fi
 # CuPy cannot be imported unless it can make its cache folder, and a job may have no home.
 [ -w "$HOME" ] || export CUPY_CACHE_DIR="${{CUPY_CACHE_DIR:-$PWD/cupy}}"
-"""
-
-# CuPy looks for NVIDIA's libraries in the site folders. Debian's Python counts ours as one only if it is the user's.
-_RUN_PACKED = f"""\
-export PYTHONHOME="$PWD/env" PYTHONUSERBASE="$PWD/env" PYTHONPATH="$PWD/env/{environment.SITE}"
-export PYTHONUTF8=1 GRIDSOLVE_CACHE="$PWD/env/cache"
-exec env/loader --library-path "$PWD/env/lib${{LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}}" env/bin/python -m "$@"
 """
 
 _ARCHIVE = re.compile(r"(?:python|gridsolve)-[0-9a-f]+\.tar\.\w+")
@@ -56,7 +54,8 @@ def prepare(options: PoolOptions, folder: Path, job: Job) -> tuple[Path, ...]:
     else:
         packed = _archives_in_use(folder) or _pack(options, folder, job)
         unpack = "".join(archives.unpack_line(path.name, "env") for path in packed)
-        script = f"mkdir env || exit\n{unpack}{_RUN_PACKED}"
+        # After a checkpoint, the job starts again in the same folder.
+        script = f"if [ ! -d env ]; then\nmkdir env || exit\n{unpack}fi\n{environment.RUN_PACKED}"
     write_file(folder / LAUNCHER, (_START + script).encode(), durable=False)
     # A job brings an empty result, since a missing one would put it on hold and hide the real error.
     write_file(folder / RESULT, b"", durable=False)

@@ -5,12 +5,14 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
-from typing import Any
 
 from gridsolve.errors import InputError, whole_number
 from gridsolve.submit.backend import check_seconds
 
 MOST_WORKERS = 100
+
+THROTTLES = ("max_idle", "max_materialize")
+"""Submit commands that gridsolve obeys by submitting later, since jobs that a schedd makes late are in no query."""
 
 _MEGABYTES = {"M": 1, "G": 1024, "T": 1024**2}
 
@@ -60,11 +62,12 @@ class PoolOptions:
     patience: float = 3600.0
     """The seconds for which a run waits on held jobs, jobs that match no machine, or an absent schedd."""
 
-    submit_lines: Mapping[str, Any] = field(default_factory=dict)
+    submit_lines: Mapping[str, str | float] = field(default_factory=dict)
     """Extra lines of the submit description, in HTCondor's own language."""
 
     def __post_init__(self) -> None:
         self._fits_pool = self.workers is None
+        self._by_commands = False  # Whether the schedd has turned the Python bindings away.
         self.workers = MOST_WORKERS if self._fits_pool else whole_number("workers", self.workers)
         if self.gpu_workers is not None:
             self.gpu_workers = whole_number("gpu_workers", self.gpu_workers, 0)
@@ -83,11 +86,25 @@ class PoolOptions:
         if not isinstance(self.submit_lines, Mapping):
             raise InputError('`submit_lines` must map submit commands to values, such as {"request_cpus": 1}.')
         self.submit_lines = dict(_submit_line(key, value) for key, value in self.submit_lines.items())
+        for key in THROTTLES:
+            if key in self.submit_lines and not whole_line(self, key):
+                raise InputError(f"{key} in `submit_lines` must be a whole number, 1 or more: gridsolve keeps to it.")
 
-    def keywords(self) -> dict[str, Any]:
+    def keywords(self) -> dict[str, object]:
         """The arguments that would make these options again, as JSON holds them."""
         given = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return given | {"workers": None if self._fits_pool else self.workers}
+
+
+def step_seconds(options: PoolOptions) -> float:
+    """What a step by jobs costs beside its work, in matching and transfers: by default a minute, as at a real site."""
+    return options.job_seconds / 10
+
+
+def whole_line(options: PoolOptions, key: str) -> int | None:
+    """The value of one of `submit_lines`, if it is given as a whole number."""
+    text = str(options.submit_lines.get(key, ""))
+    return int(text) if text.isdecimal() else None
 
 
 def wants_gpu(options: PoolOptions, device: str, others: int) -> bool:
@@ -114,6 +131,7 @@ def _submit_line(key: object, value: object) -> tuple[str, str]:
     if not isinstance(key, str) or not re.fullmatch(r"\+?[A-Za-z_][A-Za-z0-9_.]*", key):
         raise InputError(f"{key!r} in `submit_lines` is not a submit command, such as request_cpus or +JobFlavour.")
     key = key if key.startswith("+") or "." in key else key.lower()
+    key = "max_idle" if key == "materialize_max_idle" else key
     for reserved, option in _RESERVED.items():
         if key.replace("_", "") == reserved.replace("_", ""):
             fix = f"Use the option `{option}`." if option else "Leave it out."

@@ -24,6 +24,11 @@ class Pilots(HTCondor):
         self.lifetime = check_seconds("lifetime", self.lifetime)
         self._own_job_seconds = self.job_seconds
 
+    @property
+    def step_seconds(self) -> float:
+        """Nothing to speak of, unless the run has fallen back to plain jobs."""
+        return super().step_seconds if isinstance(vars(self).get("_workforce"), PlainJobs) else 0.0
+
     def _hire(self, run_id: str, folder: Path) -> Workforce:
         self._run = run_id, folder
         self._notes: list[Event] = []

@@ -4,6 +4,7 @@ Files are named relative to the back end's folder, so a user's path appears only
 """
 
 import os
+import platform
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +12,16 @@ from pathlib import Path
 from gridsolve.errors import InputError
 from gridsolve.submit.backend import Job
 from gridsolve.submit.htcondor.launcher import LAUNCHER, RESULT
-from gridsolve.submit.htcondor.options import PoolOptions, megabytes
+from gridsolve.submit.htcondor.options import THROTTLES, PoolOptions, megabytes
+from gridsolve.worker.checkpoint import CHECKPOINT, CHECKPOINT_SECONDS, CHECKPOINTED
 
 # Nobody watches the jobs of a master that was killed and never resumed.
 _ABANDONED = "(JobStatus == 1 || JobStatus == 5) && time() - EnteredCurrentStatus > 7 * 86400"
+
+SHORTEST_LEASE, LONGEST_LEASE = 120, 2400
+"""In seconds. Between them, HTCondor waits for a silent machine as long as it would take to do the job again."""
+
+LAST_BYTES, LAST_LINES = 800, 6
 
 # How a user's line is joined to ours, where both have to hold.
 _JOINS = {"requirements": "({}) && ({})", "periodic_remove": "({}) || ({})", "transfer_input_files": "{},{}"}
@@ -30,11 +37,26 @@ class Request:
     result: Path | None = None
     gpu: bool = False
     avoid: tuple[str, ...] = ()
+    checkpoints: bool = False
+    lease: int = LONGEST_LEASE
 
 
 def request_for(job: Job, environment: Collection[Path], gpu: bool) -> Request:
-    arguments = ("gridsolve.worker", job.bundle.name, RESULT, "--inputs", ".")
-    return Request(job.name, arguments, (*environment, job.bundle, *job.inputs), job.result, gpu, job.avoid)
+    arguments: tuple[str, ...] = ("gridsolve.worker", job.bundle.name, RESULT, "--inputs", ".")
+    arguments += ("--checkpoints", f"{CHECKPOINT_SECONDS:g}") if job.checkpoints else ()
+    lease = round(min(max(job.at_risk or 0, SHORTEST_LEASE), LONGEST_LEASE))
+    files = (*environment, job.bundle, *job.inputs)
+    return Request(job.name, arguments, files, job.result, gpu, job.avoid, job.checkpoints, lease)
+
+
+def least_processor() -> str:
+    """The level of x86-64 below which the workers' libraries die of an illegal instruction. Empty on other kinds."""
+    from numpy._core._multiarray_umath import __cpu_baseline__ as baseline
+
+    if platform.machine() != "x86_64":
+        return ""
+    levels = ((4, {"X86_V4", "AVX512F"}), (3, {"X86_V3", "AVX", "AVX2"}))
+    return f"x86_64-v{next((level for level, names in levels if names & set(baseline)), 2)}"  # Arrow needs level 2.
 
 
 def resources(options: PoolOptions) -> dict[str, int]:
@@ -56,6 +78,8 @@ def describe(request: Request, options: PoolOptions, folder: Path, lines: dict[s
         "transfer_input_files": ",".join(os.path.relpath(path, folder) for path in request.files),
         "transfer_output_files": RESULT if request.result else '""',
         "error": error_file(folder, request.name).name,
+        "output": error_file(folder, request.name).name,  # Some libraries, such as MKL, complain there.
+        "job_lease_duration": str(request.lease),
         "request_cpus": "1",
         "notification": "never",
         "periodic_remove": _ABANDONED,
@@ -65,15 +89,27 @@ def describe(request: Request, options: PoolOptions, folder: Path, lines: dict[s
         description["transfer_output_remaps"] = f'"{RESULT}={os.path.relpath(request.result, folder)}"'
     if request.gpu:
         description["request_gpus"] = "1"
+    if request.checkpoints:
+        description |= {"checkpoint_exit_code": str(CHECKPOINTED), "transfer_checkpoint_files": CHECKPOINT}
+    needs = []
+    if level := least_processor():
+        needs.append(f'(TARGET.Microarch =?= undefined || TARGET.Microarch >= "{level}")')
     if request.avoid:
         # The names come from the workers, so only what a host name may hold is let through.
-        names = ",".join("".join(c for c in name if c.isalnum() or c in "._-") for name in request.avoid)
-        description["requirements"] = f'!stringListIMember(TARGET.Machine, "{names}")'
+        names = ",".join("".join(c for c in name if c.isalnum() or c in "._-@") for name in request.avoid)
+        if "@" in names:  # One startd of a machine.
+            needs.append(f'!stringListIMember(splitSlotName(TARGET.Name)[1], "{names}")')
+        needs.append(f'!stringListIMember(TARGET.Machine, "{names}")')
+    if needs:
+        description["requirements"] = " && ".join(needs)
     if options.container:
         description["container_image"] = _image(options.container)
     description |= lines
     for key, value in options.submit_lines.items():
-        description[key] = _JOINS[key].format(description[key], value) if key in _JOINS.keys() & description else value
+        if key in _JOINS.keys() & description:
+            description[key] = _JOINS[key].format(description[key], value)
+        elif key not in THROTTLES:
+            description[key] = str(value)
     return description
 
 
@@ -90,16 +126,16 @@ def error_file(folder: Path, name: str) -> Path:
 
 
 def last_words(folder: Path, name: str) -> str:
-    """The end of what a job wrote to standard error. The file is then deleted."""
+    """The end of what a job wrote to standard output and error. The file is then deleted."""
     path = error_file(folder, name)
     try:
         with path.open("rb") as file:
-            file.seek(max(0, path.stat().st_size - 600))
+            file.seek(max(0, path.stat().st_size - LAST_BYTES))
             text = file.read().decode(errors="replace")
         path.unlink()
     except OSError:
         return ""
-    return "\n".join(text.strip().splitlines()[-4:])
+    return "\n".join(text.strip().splitlines()[-LAST_LINES:])
 
 
 def literal(path: str) -> str:

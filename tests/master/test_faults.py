@@ -56,11 +56,18 @@ def test_each_fault_leaves_the_solution_unchanged(fault, tmp_path):
         ("lose", "hangs, or its machine is gone"),
         ("hang", "hangs, or its machine is gone"),
         ("corrupt", "left no result|damaged|another job or run"),
+        ("start", "keep failing to start, last on machine-.*\n.*image is broken"),
+        ("memory", "evicted 3 times"),
         ("unmatched", "had not started after 6.0 h. No machine of the mock pool matches"),
     ],
 )
 def test_a_fault_that_never_relents_stops_the_run_with_its_cause(fault, cause, tmp_path):
     stops_then_resumes(tmp_path, Mock(2, faults={fault: 1}), cause)
+
+
+def test_each_step_waits_for_the_matchmaker(tmp_path):
+    Toy(tasks=1, steps=10).solve(tmp_path, Mock(faults=0, task_seconds=1))
+    assert status(tmp_path)["seconds"]["wall"] == pytest.approx(10 * 60 + 3)
 
 
 def test_evictions_are_accounted_for(tmp_path):
@@ -200,7 +207,7 @@ def test_ctrl_c_removes_the_jobs(tmp_path):
 
 @pytest.mark.parametrize("first_victim", ["state.arrow", "status.json", ".bundle", ".result"])
 def test_a_full_disk_loses_nothing(first_victim, tmp_path, monkeypatch):
-    mock, replace, full = Mock(faults=0), files._replace, []
+    mock, replace, full = Mock(faults=0, match_seconds=0), files._replace, []
 
     def filling(source, target):
         if full or (mock.now() > 900 and target.name.endswith(first_victim)):

@@ -37,7 +37,7 @@ def test_on_a_faulty_pool_under_masters_that_die(solved, tmp_path):
     *_, run = solved
     method = method_for(run.model)
     again = RunDirectory.create(tmp_path, run.model, method.start(None))
-    assert survive(again, method, seed=5).digest == run.state.digest
+    assert survive(again, method, seed=12).digest == run.state.digest  # One of its machines fails every job.
     assert again.status()["tasks"]["done"] == run.status()["tasks"]["done"]
     assert again.status()["jobs"]["failed"] > 0
 

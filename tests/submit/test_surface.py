@@ -28,15 +28,23 @@ OPTIONS = {
     "local": {"workers": None},
     "htcondor": POOL,
     "pilots": POOL | {"job_seconds": 20, "lifetime": 14400},
-    "mock": {"workers": 4, "seed": 0, "faults": 0.02, "black_holes": 0, "task_seconds": 60, "job_seconds": 300},
+    "mock": {
+        "workers": 4,
+        "seed": 0,
+        "faults": 0.02,
+        "black_holes": 0,
+        "task_seconds": 60,
+        "job_seconds": 300,
+        "match_seconds": 60,
+    },
 }
 PROTOCOL = {"name", "workers", "job_seconds", "open", "submit", "poll", "cancel", "now", "close"}
 """What the master asks of every back end. Of a pool it also asks `keywords`, to store them for a resume."""
 
 MEMBERS = {
     "local": {*PROTOCOL, "works_in_process"},
-    "htcondor": {*PROTOCOL, *OPTIONS["htcondor"], "keywords"},
-    "pilots": {*PROTOCOL, *OPTIONS["pilots"], "keywords"},
+    "htcondor": {*PROTOCOL, *OPTIONS["htcondor"], "keywords", "step_seconds", "machines"},
+    "pilots": {*PROTOCOL, *OPTIONS["pilots"], "keywords", "step_seconds", "machines"},
     "mock": {*PROTOCOL, "injected"},
 }
 

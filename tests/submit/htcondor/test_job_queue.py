@@ -17,7 +17,7 @@ htcondor = pytest.importorskip("htcondor2")
 
 
 class FakeSchedd:
-    """Does a job as it is submitted, unless `fates` has another fate for it: a hold, "vanish" or "stay"."""
+    """Does a job as it is submitted, unless `fates` has another fate for it: a hold, "vanish", or attributes."""
 
     def __init__(self):
         self.fates, self.errors, self.ads, self.submitted, self.memory = [], [], {}, [], []
@@ -36,6 +36,7 @@ class FakeSchedd:
             name, memory = line["MY.GridsolveJob"].strip('"'), int(line["request_memory"].removesuffix("MB"))
             bundle = folder / line["transfer_input_files"].split(",")[2]
             self.submitted.append(name)
+            self.lines = line
             ad = {"ClusterId": cluster, "ProcId": process, "GridsolveJob": name, "GridsolveKind": "jobs"}
             ad |= {"JobStatus": 1, "RequestMemory": memory, "RequestDisk": 2 << 20}
             self.ads[f"{cluster}.{process}"], self._runs[f"{cluster}.{process}"] = ad, bundle
@@ -54,6 +55,9 @@ class FakeSchedd:
         self.memory.append((ad["RequestMemory"], ad["RequestDisk"] >> 10))
         if isinstance(fate, tuple):
             ad |= {"JobStatus": 5, "HoldReasonCode": fate[0], "HoldReasonSubCode": fate[1], "HoldReason": "Because"}
+            return
+        if isinstance(fate, dict):
+            ad |= fate
             return
         if fate == "run":
             run_job(self._runs[job], self._runs[job].with_suffix(".result"), self.folder)
@@ -74,6 +78,8 @@ def fake(monkeypatch, tmp_path):
     fake = FakeSchedd()
     fake.folder = tmp_path / "backend"
     monkeypatch.setattr(schedd, "locate", lambda options: fake)
+    monkeypatch.setattr(schedd, "machines", lambda options, jobs: {"host"})
+    monkeypatch.setattr(schedd, "turn_to_commands", lambda options: False)
     monkeypatch.setattr(schedd, "mismatch", lambda options, job: "")
     monkeypatch.setattr("gridsolve.submit.htcondor.job_queue.QUERY_SECONDS", 0.01)
     yield fake
@@ -138,10 +144,44 @@ def test_8_a_schedd_that_refuses_or_stays_away_stops_the_run(errors, patience, m
     solve(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("fate", "reason"),
+    [
+        ({"VacateReasonCode": 45, "VacateReason": "Error from slot1@host: Singularity test failed"}, "Singularity"),
+        ({"NumShadowStarts": 5, "LastRemoteHost": "slot1@host"}, "StarterLog"),
+    ],
+)
+def test_a_job_that_is_evicted_since_it_cannot_start_stops_the_run_after_three_tries(fate, reason, fake, tmp_path):
+    fake.fates = [fate] * 40
+    with pytest.raises(gs.SolveError, match=f"keep failing to start, last on host.\n.*{reason}"):
+        solve(tmp_path)
+    assert len(fake.submitted) == 3
+
+
+@pytest.mark.parametrize(
+    ("release", "asked", "kept"), [("23.9.6", None, "10"), ("25.14.1", None, None), ("25.14.1", 10, "0")]
+)
+def test_claims_are_kept_only_where_the_schedd_reuses_them(release, asked, kept, fake, tmp_path, monkeypatch):
+    monkeypatch.setattr(schedd, "release", lambda options: release)
+    solve(tmp_path, submit_lines={"keep_claim_idle": asked} if asked else {})
+    assert fake.lines.get("keep_claim_idle") == kept
+
+
+def test_the_event_log_tells_a_failed_start_from_an_eviction(tmp_path):
+    usage = "".join(f"\t\tUsr 0 00:00:00, Sys 0 00:00:00  -  Run {side} Usage\n" for side in ("Remote", "Local"))
+    usage += "".join(f"\t0  -  Run Bytes {way} By Job\n" for way in ("Sent", "Received"))
+    event = "004 (007.000.000) 2026-01-01 00:00:00 Job was evicted. Code {} Subcode 0\n"
+    event += "\t(0) CPU times\n{}\tReason: Why\n...\n"
+    log = EventLog(tmp_path / "log")
+    log.path.write_text("".join(event.format(code, usage) for code in (45, 1011, 1023)))
+    assert list(log.read()) == [("7.0", "not_started", "Why"), ("7.0", "evicted", "")]
+    log.delete()
+
+
 def test_the_event_log_is_read_without_ever_waiting(tmp_path):
     # The bindings wait until a deadline by Python's clock, which may be a tick ahead of their own.
     log = EventLog(tmp_path / "log")
     log.path.write_text("009 (007.001.000) 2026-01-01 00:00:00 Job was aborted.\n\tby hand\n...\n")
-    assert list(log.read()) == [("7.1", "lost", "The job was removed: by hand.")]
+    assert list(log.read()) == [("7.1", "removed", "by hand")]
     assert log._reader._deadline < int(time.time())
     log.delete()

@@ -11,8 +11,10 @@ from pathlib import Path
 import pytest
 from pool import script
 
+from gridsolve.errors import InputError
 from gridsolve.submit.backend import Job
 from gridsolve.submit.htcondor import archives, environment, launcher
+from gridsolve.submit.htcondor.jobs import spool_notice
 from gridsolve.submit.htcondor.options import PoolOptions
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux is packed")
@@ -62,7 +64,8 @@ def test_without_a_zstd_that_can_travel_python_is_packed_with_gzip(a_script, tmp
     monkeypatch.setenv("GRIDSOLVE_CACHE", str(tmp_path / "cache"))
     monkeypatch.setattr(environment, "_with_requirements", lambda names: set())
     monkeypatch.setattr(environment, "_tree", lambda root, place: {})
-    monkeypatch.setattr(environment, "_bytecode", lambda contents, scratch: {})
+    monkeypatch.setattr(environment, "_exercise", lambda contents, scratch: ({}, {}))
+    monkeypatch.setattr(environment, "_try_out", lambda archive, contents: None)
     with monkeypatch.context() as patch:
         patch.setenv("PATH", only(tmp_path / "here", "ldd"))
         if a_script:
@@ -70,6 +73,45 @@ def test_without_a_zstd_that_can_travel_python_is_packed_with_gzip(a_script, tmp
         archive = environment.pack_python([])
     assert archive.name.endswith(".tar.gz") and unpack(archive.parent, archive.name) == b"done\n"
     assert (archive.parent / "env/bin/python").exists()
+
+
+def test_a_python_that_does_not_work_once_packed_is_refused_and_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("GRIDSOLVE_CACHE", str(tmp_path))
+    monkeypatch.setattr(environment, "_with_requirements", lambda names: set())
+    monkeypatch.setattr(environment, "_tree", lambda root, place: {})
+    monkeypatch.setattr(environment, "_exercise", lambda contents, scratch: ({}, {}))
+    with pytest.raises(InputError, match=r"(?s)does not work once it is packed.*encodings.*the option `python`"):
+        environment.pack_python([])
+    assert not list((tmp_path / "environments").iterdir())
+
+
+def test_libraries_that_open_at_run_time_are_packed_and_mkls_for_every_processor(tmp_path, monkeypatch):
+    for name in ("core.so.2", "avx2.so.2", "vml_def.so.2", "scalapack_lp64.so.2"):
+        shutil.copy(_ctypes.__file__, tmp_path / f"libmkl_{name}")
+    opening = f"import ctypes; ctypes.CDLL('{tmp_path}/libmkl_core.so.2'); print(open('/proc/self/maps').read())"
+    monkeypatch.setattr(environment, "_EXERCISE", opening)
+    _, opened = environment._exercise({}, tmp_path / "scratch")
+    assert {name for name in opened if "mkl" in name} == {
+        f"lib/libmkl_{name}.so.2" for name in ("core", "avx2", "vml_def")
+    }
+
+
+@pytest.mark.skipif(not (shutil.which("patchelf") and shutil.which("g++")), reason="needs patchelf and g++")
+def test_a_library_that_is_named_by_its_path_as_in_uvs_pythons_is_packed(tmp_path):
+    library, program = tmp_path / "lib/libpython3.99.so.1.0", tmp_path / "bin/python"
+    for path in (library, program):
+        path.parent.mkdir()
+    subprocess.run(["g++", "-shared", "-x", "c++", os.devnull, "-o", library], check=True)
+    shutil.copy("/bin/true", program)
+    subprocess.run(["patchelf", "--add-needed", f"$ORIGIN/../lib/{library.name}", program], check=True)
+    assert archives.system_libraries({"bin/python": program})[f"lib/{library.name}"].samefile(library)
+
+
+def test_the_size_of_what_goes_to_a_spool_is_told(tmp_path):
+    (tmp_path / "archive").write_bytes(bytes(2_000_000))
+    told = spool_notice(PoolOptions(50, schedd="far"), [tmp_path / "archive"])
+    assert "uploads 2.0 MB" in told and "100 MB there" in told
+    assert not spool_notice(PoolOptions(50), [tmp_path / "archive"])
 
 
 def test_a_failure_to_compress_is_an_error_and_leaves_no_archive(tmp_path, monkeypatch):

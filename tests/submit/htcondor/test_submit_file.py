@@ -1,4 +1,5 @@
 import os
+import platform
 import subprocess
 import sys
 from pathlib import Path
@@ -30,6 +31,7 @@ REQUEST = Request("job", ("module",), (FOLDER / "launch.sh", FOLDER.parent / "wo
         ({"memroy": "2GB"}, "Did you mean `memory`"),
         ({"submit_lines": "x = 1"}, "must map submit commands"),
         ({"submit_lines": {"RequestMemory": 1}}, "Use the option `memory`"),
+        ({"submit_lines": {"max_idle": "2 * 5"}}, "max_idle in `submit_lines` must be a whole number"),
         ({"submit_lines": {"queue": 5}}, "Leave it out"),
         ({"submit_lines": {"a b": 1}}, "is not a submit command"),
         ({"submit_lines": {"rank": "1\nqueue 9"}}, "one line of text"),
@@ -64,9 +66,17 @@ def test_a_users_lines_are_added_and_joined_to_ours():
     lines = {"Requirements": "A || B", "+JobFlavour": '"workday"', "request_cpus": 2, "transfer_input_files": "data"}
     request = Request("job", (), (FOLDER / "launch.sh",), gpu=True, avoid=('bad"\n.host', "worse"))
     description = describe(request, gs.HTCondor(submit_lines=lines), FOLDER, {})
-    assert description["requirements"] == '(!stringListIMember(TARGET.Machine, "bad.host,worse")) && (A || B)'
+    assert description["requirements"].endswith('!stringListIMember(TARGET.Machine, "bad.host,worse")) && (A || B)')
     assert description["transfer_input_files"] == "launch.sh,data"
     assert [description[key] for key in ("+JobFlavour", "request_cpus", "request_gpus")] == ['"workday"', "2", "1"]
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the levels are those of x86-64")
+def test_a_job_keeps_off_a_processor_that_is_too_old_for_its_libraries():
+    classad = pytest.importorskip("classad2")
+    needs = classad.ExprTree(describe(REQUEST, gs.HTCondor(), FOLDER, {})["requirements"])
+    machines = [{"Microarch": "x86_64-v1"}, {"Microarch": "x86_64-v4"}, {}]
+    assert [needs.eval(classad.ClassAd(), classad.ClassAd(ad)) for ad in machines] == [False, True, True]
 
 
 def test_only_a_cuda_run_asks_for_gpus():
