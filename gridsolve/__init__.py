@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gridsolve.modelling.bellman import Bellman
     from gridsolve.modelling.choices import Logit
     from gridsolve.modelling.equilibrium import Equilibrium
-    from gridsolve.modelling.hjb import HJB
+    from gridsolve.modelling.hjb import HJB, OptimalStopping
     from gridsolve.modelling.layout import Variables
     from gridsolve.modelling.markov import Markov
     from gridsolve.modelling.shocks import Discrete, Normal
@@ -42,7 +42,7 @@ _MODULES = {
     "modelling.autoregression": "rouwenhorst tauchen",
     "modelling.bellman": "Bellman",
     "modelling.equilibrium": "Equilibrium",
-    "modelling.hjb": "HJB",
+    "modelling.hjb": "HJB OptimalStopping",
     "modelling.layout": "Variables",
     "modelling.choices": "Logit",
     "modelling.markov": "Markov",
@@ -59,11 +59,38 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
-    "HJB", "AccuracyWarning", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor",
-    "InputError", "Logit", "Markov",
-    "Mock", "Normal", "Number", "Pilots", "Solution", "SolveError", "SparseGrid", "SparseInterpolant",
-    "Variables", "interp", "load", "maximum", "minimum", "resume", "rouwenhorst", "solve", "status", "sweep",
-    "tauchen", "where",
+    "HJB",
+    "AccuracyWarning",
+    "Bellman",
+    "Box",
+    "Discrete",
+    "Equilibrium",
+    "GridsolveError",
+    "HTCondor",
+    "InputError",
+    "Logit",
+    "Markov",
+    "Mock",
+    "Normal",
+    "Number",
+    "OptimalStopping",
+    "Pilots",
+    "Solution",
+    "SolveError",
+    "SparseGrid",
+    "SparseInterpolant",
+    "Variables",
+    "interp",
+    "load",
+    "maximum",
+    "minimum",
+    "resume",
+    "rouwenhorst",
+    "solve",
+    "status",
+    "sweep",
+    "tauchen",
+    "where",
     "write_dag",
 ]  # fmt: skip
 

@@ -18,7 +18,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
 NAMES = """
     AccuracyWarning Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Logit Markov Mock Normal
-    Number Pilots Solution SolveError SparseGrid SparseInterpolant Variables
+    Number OptimalStopping Pilots Solution SolveError SparseGrid SparseInterpolant Variables
     interp load maximum minimum resume rouwenhorst solve status sweep tauchen where write_dag
 """
 MODELS = {  # The class, its parameters, its states and its policy.

@@ -18,9 +18,13 @@ _BASES = {
     "spline": ("spline:Spline", "knots"),
     "sparse": ("sparse.as_basis:Sparse", "nodes"),
     "full": ("full:Full", "sides"),
+    "graded": ("graded:Graded", "axes"),
 }
 _POLYNOMIAL_DIMENSIONS = 7
 """Beyond this many, even polynomials of a low degree have too many nodes."""
+
+_GRADED_LEVELS = {1: 7, 2: 5, 3: 4, 4: 3}
+"""The first level of a graded grid, by dimensions. With more, an HJB model starts on a sparse grid."""
 
 _alive: WeakValueDictionary[Hashable, Basis] = WeakValueDictionary()
 _latest: deque[Basis] = deque(maxlen=4)
@@ -52,7 +56,7 @@ def candidates(kind: str, dimensions: int, smooth: bool) -> list[GridSettings]:
     Polynomials are far ahead on smooth functions and poor on others, which shows in how fast their error falls.
     """
     if kind == "hjb":
-        return [first("full" if dimensions <= 2 else "sparse", kind, dimensions)]
+        return [first("full" if dimensions in _GRADED_LEVELS else "sparse", kind, dimensions)]
     names = ["spline" if dimensions <= 3 else "sparse"]
     if dimensions > 1 and smooth and dimensions <= (_POLYNOMIAL_DIMENSIONS if kind == "bellman" else 3):
         names.insert(0, "chebyshev")
@@ -62,6 +66,8 @@ def candidates(kind: str, dimensions: int, smooth: bool) -> list[GridSettings]:
 def first(approximation: str, kind: str, dimensions: int) -> GridSettings:
     """The grid of this basis that an automatic solve starts from."""
     if kind == "hjb":
+        if approximation != "sparse" or dimensions == 1:
+            return GridSettings("graded", level=_GRADED_LEVELS.get(dimensions, 2), relative=True)
         return GridSettings(approximation, level=max(2, 8 // dimensions), basis="boundary-points", relative=True)
     level = {"spline": max(2, 5 - dimensions), "sparse": 3 if dimensions <= 12 else 2}.get(approximation, 0)
     degree = 8 if dimensions == 1 else 4 if dimensions <= 3 else 3

@@ -99,6 +99,9 @@ class Basis(ABC):
     is_local: ClassVar[bool] = True
     """Whether each term covers a small part of the box, so that a wider box costs only its own nodes."""
 
+    is_graded: ClassVar[bool] = False
+    """Whether it is a tensor whose knots may be placed freely."""
+
     box: Floats
     """One row of (lower, upper) a dimension."""
 
@@ -241,6 +244,15 @@ class Basis(ABC):
     def is_full(self) -> bool:
         """Whether the nodes are a whole tensor, on which the upwind scheme is monotone."""
         return True
+
+    @property
+    def axes(self) -> list[Floats]:
+        """The knots of each dimension, for a basis that is always full."""
+        raise NotImplementedError
+
+    def with_axes(self, axes: Sequence[Floats]) -> Self:
+        """The same kind of tensor on other knots, which are even unless it is graded."""
+        raise NotImplementedError
 
     @property
     def overlap(self) -> float:

@@ -20,9 +20,14 @@ class Differences:
     def __init__(self, grid: Basis) -> None:
         self.widths = grid.box[:, 1] - grid.box[:, 0]
         self.cells = grid.finest_cells
-        self.places = np.rint((grid.points - grid.box[:, 0]) / self.widths * self.cells).astype(np.int64).T
+        if grid.is_graded:
+            self.places = np.indices((self.cells + 1).tolist()).reshape(len(self.cells), -1)
+            positions = grid.points.T * (self.cells / self.widths)[:, None]
+        else:
+            self.places = np.rint((grid.points - grid.box[:, 0]) / self.widths * self.cells).astype(np.int64).T
+            positions = self.places.astype(float)
         self.is_full = grid.is_full
-        self._lines = [_Lines(self.places, j, hierarchical=not self.is_full) for j in range(len(self.cells))]
+        self._lines = [_Lines(self.places, j, own, hierarchical=not self.is_full) for j, own in enumerate(positions)]
 
     def sweeps(self) -> list[csr_array]:
         """The matrices that, one after another, turn values into coefficients."""
@@ -56,26 +61,31 @@ class Differences:
 
     def _across(self, j: int, along: csr_array) -> csr_array:
         """The operator on coefficients that is `along` on the values of each line of dimension j."""
+        if self.is_full:
+            return along
         others = self._lines[:j] + self._lines[j + 1 :]
         return reduce(lambda matrix, lines: lines.to_values @ matrix, others, along @ self._lines[j].to_values)
 
 
 class _Lines:
-    """The lines of points along one dimension. Lengths count finest steps, so that cancellations are exact."""
+    """The lines of points along one dimension. Lengths count finest steps, so that cancellations are exact.
 
-    def __init__(self, places: Integers, j: int, hierarchical: bool) -> None:
+    On a graded grid they count mean steps, and a place is the number of a knot.
+    """
+
+    def __init__(self, places: Integers, j: int, position: Floats, hierarchical: bool) -> None:
         place, count = places[j], places.shape[1]
         others, cells = np.delete(places, j, axis=0), place.max()
         order = np.lexsort((place, *others))
         joined = (np.diff(others[:, order]) == 0).all(axis=0)
         left, right = order[:-1][joined], order[1:][joined]
-        gaps = (place[right] - place[left]).astype(float)
+        gaps = position[right] - position[left]
 
         def matrix(entries: Floats, rows: Integers, columns: Integers) -> csr_array:
             return csr_array((entries, (rows.astype(np.int32), columns.astype(np.int32))), shape=(count, count))
 
         # On an adaptive grid a line may hold one end alone. The other end's surplus is then 0.
-        alone = np.setdiff1d(order, np.concatenate([left, right]))
+        alone = np.flatnonzero(np.bincount(np.concatenate([left, right]), minlength=count) == 0)
         first, last = alone[place[alone] == 0], alone[place[alone] > 0]
         self.forward = matrix(1 / gaps, left, right) - matrix(1 / gaps, left, left)
         self.forward -= matrix(np.full(len(first), 1 / cells), first, first)

@@ -58,10 +58,16 @@ class Full(Basis):
     def __len__(self) -> int:
         return int(self.sides.prod())
 
+    @property
+    def axes(self) -> list[Floats]:
+        return [np.linspace(lower, upper, side) for (lower, upper), side in zip(self.box, self.sides, strict=True)]
+
+    def with_axes(self, axes: Sequence[Floats]) -> Self:
+        return type(self)(np.array([[knots[0], knots[-1]] for knots in axes]), list(map(len, axes)))
+
     @cached_property
     def points(self) -> Floats:
-        axes = [np.linspace(lower, upper, side) for (lower, upper), side in zip(self.box, self.sides, strict=True)]
-        return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(len(self), -1)
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(len(self), -1)
 
     def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
         return values

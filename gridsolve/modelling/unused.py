@@ -59,6 +59,7 @@ def unused_notes(model: Model) -> list[str]:
     if used & _INDIRECT:
         return notes
     used |= mentioned([getattr(kind, "discount", None)]) | set(dir(kind))
+    used |= {"horizon", *["terminal"] * hasattr(model, "horizon"), "rates"} if model._kind == "hjb" else set()
     settings = [field.name for field in dataclasses.fields(model)]
     # A mixin's number, or one assigned to a finished class, is no setting.
     strays = {name for name, member in members if isinstance(member, Real) and name[0] != "_"} - {*used, *settings}

@@ -102,7 +102,7 @@ class Evaluation:
         if outside.any() and not self._outside:
             self._first_outside = first_outside(solved, points, place)
         self._count, self._outside = self._count + len(outside), self._outside + int(outside.sum())
-        if "t" in columns:
+        if "t" in columns and "t" not in solved.states.names:
             columns = {**columns, "t": columns["t"].astype(np.int64)}
         try:
             results = self._results(points, columns)

@@ -9,7 +9,7 @@ import numpy as np
 from gridsolve.arrays import Floats, Integers
 from gridsolve.master.attempt import Attempt
 from gridsolve.problems.hjb import HJBProblem
-from gridsolve.solution.diffusion import Diffusion
+from gridsolve.solution.diffusion import Diffusion, Motion
 from gridsolve.solution.evaluator import Evaluator, Move, require_code
 
 if TYPE_CHECKING:
@@ -17,6 +17,10 @@ if TYPE_CHECKING:
 
 _NEAR, _OFTEN = 0.01, 0.05
 """A check tells of a bound if paths meet it, or end a period within this share of the box of it, this often."""
+
+_PATHS, _PERIODS = 100, 200
+_LEAST_STEP = 1e-6
+"""Nearer to a face than this share of a step, the slope is the face's own."""
 
 
 class HJBEvaluator(Evaluator):
@@ -41,9 +45,12 @@ class HJBEvaluator(Evaluator):
         """A broken line has no curvature between its nodes, so their second differences are interpolated."""
         from gridsolve.worker.hjb.scheme import Scheme
 
-        scheme = Scheme(self.hamiltonian, self.grid)
-        _, slopes = scheme.differences(scheme.coefficients(self.table[..., 0].ravel()))
-        return self.grid.function(self.grid.fit(slopes.second.T.reshape(len(self.grid), -1)))
+        timed = self.problem.duration is not None
+        scheme = Scheme(self.hamiltonian, self.grid.with_axes(self.grid.axes[:-1]) if timed else self.grid)
+        values = self.table[..., 0].reshape(scheme.size // self._space.discrete_count, -1, self._space.discrete_count)
+        seconds = [scheme.differences(scheme.coefficients(own.ravel()))[1].second.T for own in values.swapaxes(0, 1)]
+        by_point = np.reshape(seconds, (len(seconds), len(values), -1)).swapaxes(0, 1)
+        return self.grid.function(self.grid.fit(by_point.reshape(len(self.grid), -1)))
 
     @cached_property
     def hamiltonian(self) -> "Hamiltonian":
@@ -53,13 +60,23 @@ class HJBEvaluator(Evaluator):
         return Hamiltonian(self.problem)
 
     def value(self, x: Floats, discrete: Integers, t: int) -> Floats:
+        if self.problem.stops:
+            return self._reported(x, discrete)[0]
         return self._values(x.T)[np.arange(len(discrete)), discrete]
 
     def policy(self, x: Floats, discrete: Integers, t: int) -> Floats:
-        if not self.problem.policy.size:
-            return np.empty((0, len(discrete)))
-        bounds = self._evaluate("controls", x=x, z=self._space.values(discrete))
-        return np.clip(self.function(0).at(x, discrete)[1:], bounds["lower"], bounds["upper"])
+        return self._reported(x, discrete)[1:]
+
+    def _reported(self, x: Floats, discrete: Integers) -> Floats:
+        for name in ("controls", "payoff")[: 1 + self.problem.stops]:
+            require_code(self.problem.graphs[name].calls, self.problem.functions)
+        return self.problem.reported(self.function(0).at(x, discrete), x, discrete)
+
+    def _steps(self, x: Floats) -> Floats:
+        """The grid's own at each point. On a sparse grid they are the finest."""
+        if not self.grid.is_graded:
+            return np.broadcast_to((np.ptp(self.grid.box, axis=1) / self.grid.finest_cells)[:, None], x.shape)
+        return np.array([np.interp(own, k, np.gradient(k)) for own, k in zip(x, self.grid.axes, strict=True)])
 
     def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
         """The residual of the equation, with the controls chosen afresh at x, as a share of the range of ρ v."""
@@ -67,50 +84,71 @@ class HJBEvaluator(Evaluator):
         from gridsolve.worker.hjb.steps import value_range
         from gridsolve.worker.hjb.upwind import Slopes
 
-        space, hamiltonian, each = self._space, self.hamiltonian, np.arange(len(discrete))
-        states = {"x": x, "z": space.values(discrete)}
-        values, steps = self._values(x.T), (space.upper - space.lower) / self.grid.finest_cells
+        problem, space, hamiltonian, each = self.problem, self._space, self.hamiltonian, np.arange(len(discrete))
+        states, d = {"x": x, "z": space.values(discrete)}, problem.moving.dimensions
+        values = self._values(x.T)
         value = values[each, discrete]
-        backward, forward = (np.broadcast_to(face, x.shape).copy() for face in hamiltonian.face_slopes(states))
-        for j, step in enumerate(steps):
+        backward, forward = np.zeros((2, *x.shape))
+        backward[:d], forward[:d] = hamiltonian.face_slopes(states)
+        for j, step in enumerate(self._steps(x)):
             for slope, ahead in ((forward, step), (backward, -step)):
                 ghost = x.copy()
                 ghost[j] = np.clip(x[j] + ahead, space.lower[j], space.upper[j])
-                gap = ghost[j] - x[j]
-                np.divide(self.value(ghost, discrete, t) - value, gap, out=slope[j], where=np.abs(gap) > 1e-6 * step)
-        second = np.zeros(x.shape)
+                gap, change = ghost[j] - x[j], self._values(ghost.T)[each, discrete] - value
+                np.divide(change, gap, out=slope[j], where=np.abs(gap) > _LEAST_STEP * step)
+        second = np.zeros((d, len(each)))
         if hamiltonian.diffusing:
-            second = self._curvatures(x.T).reshape(len(each), -1, len(x))[each, discrete].T
-        slopes = Slopes(forward, backward, second)
-        flows = hamiltonian.flows(states, slopes, hamiltonian.best(states, slopes)[0])
-        rho = hamiltonian.evaluate("discount", **states)["value"][0]
-        residual = flows.total(slopes) + (jump_rates(space) @ values.T)[discrete, each] - rho * value
-        return np.abs(residual) / (rho * value_range(self.table[..., 0]))
+            second = self._curvatures(x.T).reshape(len(each), -1, d)[each, discrete].T
+        slopes, jumps = (
+            Slopes(forward[:d], backward[:d], second),
+            values[each, problem.jump_targets[:, discrete]] - value,
+        )
+        blocks = states | {"v": value[None], "central": slopes.central(), "jumps": jumps}
+        flows = hamiltonian.flows(blocks, slopes, hamiltonian.best(blocks, slopes)[0])
+        residual = flows.total(slopes) + (jump_rates(space) @ values.T)[discrete, each] - flows.discount * value
+        residual += np.sum(flows.rates * jumps, axis=0) + forward[d:].sum(axis=0)
+        rate = flows.discount if flows.discount.min() > 0 else np.abs(flows.discount).mean() or 1.0
+        if problem.stops:
+            residual = np.fmax(residual, rate * (self._evaluate("payoff", **states)["value"][0] - value))
+        return np.abs(residual) / (rate * value_range(self.table[..., 0]))
 
     @cached_property
     def _diffusion(self) -> Diffusion:
-        def motion(x: Floats, discrete: Integers) -> tuple[Floats, Floats]:
-            blocks = {"x": x, "z": self._space.values(discrete), "u": self.policy(x, discrete, 0)}
-            return self._evaluate("drift", **blocks)["value"], self._evaluate("volatility", **blocks)["value"]
+        problem = self.problem
 
-        return Diffusion(self._space, motion, self.problem.time_step)
+        def motion(x: Floats, discrete: Integers) -> Motion:
+            """A path that has stopped stays where it is, and time passes for all."""
+            policy = self.policy(x, discrete, 0)
+            blocks = {"x": x, "z": self._space.values(discrete), "u": policy}
+            going = 1 - policy[-1] if problem.stops else 1.0
+            drift, volatility = np.ones(x.shape), np.zeros(x.shape)
+            for rows, name in ((drift, "drift"), (volatility, "volatility")):
+                rows[: problem.moving.dimensions] = going * self._evaluate(name, **blocks)["value"]
+            rates = going * self._evaluate("rates", **blocks)["value"] if problem.decided else np.empty((0, len(x.T)))
+            return Motion(drift, volatility, rates, np.broadcast_to(going, len(discrete)) > 0)
+
+        return Diffusion(self._space, motion, problem.time_step, problem.jump_targets)
 
     def law_of_motion(self) -> Move:
         return lambda x, discrete, u, t, rng: self._diffusion.move(x, discrete, rng)[:2]
 
     def warnings(self, rng: np.random.Generator) -> list[str]:
         """No path leaves the box, so the sign that the answer depends on a bound is time spent at it."""
-        space, count = self._space, 100
+        if self.problem.duration or self.problem.stops:  # Their paths do not settle.
+            return []
+        space, count = self._space, _PATHS
         x = rng.uniform(space.lower, space.upper, (count, space.dimensions)).T
         discrete, bounds = rng.integers(space.discrete_count, size=count), np.array([space.lower, space.upper])
         margin, reached = _NEAR * (space.upper - space.lower)[:, None], []
-        for _ in range(200):
+        for _ in range(_PERIODS):
             x, discrete, met = self._diffusion.move(x, discrete, rng)
             reached.append(met | (np.abs(x - bounds[:, :, None]) < margin))
         return [
             f"`{name}` is at its {side} bound in {share:.0%} of the periods. "
             "Unless that is part of the model, widen it."
-            for name, shares in zip(space.continuous.columns, np.mean(reached[100:], axis=(0, 3)).T, strict=True)
+            for name, shares in zip(
+                space.continuous.columns, np.mean(reached[_PERIODS // 2 :], axis=(0, 3)).T, strict=True
+            )
             for side, share in zip(("lower", "upper"), shares, strict=True)
             if share > _OFTEN
         ]

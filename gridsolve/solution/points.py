@@ -62,7 +62,7 @@ def points_of(solved: Solved, columns: Mapping[str, Floats], place: Place, termi
         if (wrong := np.flatnonzero(~np.isfinite(column))).size:
             raise InputError(f"{place(wrong[0])}: `{name}` is {column[wrong[0]]}, not a finite number.")
     block = np.array([columns[name] for name in solved.states.columns])
-    t = columns.get("t", np.zeros(block.shape[1]))
+    t = columns.get("t", np.zeros(block.shape[1])) * ("t" not in solved.states.names)  # An HJB model's time is a state.
     last = np.inf if solved.horizon is None else solved.horizon - 1 + terminal
     if (wrong := np.flatnonzero((t < 0) | (t > last) | (t != np.round(t)))).size:
         allowed = "from 0" if solved.horizon is None else f"from 0 to {last}"

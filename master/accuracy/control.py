@@ -131,7 +131,7 @@ class Control:
             review.added = sum((effects[name] for name in ("quadrature", "starts") if name in effects), distance)
             effects["iteration"] = distance
         assert review.added is not None
-        jumps = attempt.discretisation.starts > 1
+        jumps = self.operator.may_jump(attempt)
         parts = {name: float(largest(own, jumps).max()) for name, own in effects.items() if name != "solved"}
         parts = (review.verdict.parts if review.verdict and is_reference else {}) | parts
         errors, fall = review.added, None
@@ -174,7 +174,7 @@ class Control:
     def _judge_locally(
         self, checkpoint: Checkpoint, review: Review, found: Findings, effects: dict[str, Floats]
     ) -> None:
-        attempt, jumps = checkpoint.attempt, checkpoint.attempt.discretisation.starts > 1
+        attempt, jumps = checkpoint.attempt, self.operator.may_jump(checkpoint.attempt)
         assert review.added is not None and review.verdict is not None
         if "1 coarser" in effects:  # The error is taken to fall with the last step as it did with the one before.
             one, two = (np.abs(found.effects[f"{n} coarser"]) for n in (1, 2))

@@ -179,7 +179,7 @@ class Plans:
 
     def _finer(self, review: Review, answer: Attempt, own: Discretisation) -> Discretisation | None:
         start, grid = self._bases[review.candidate], own.grid
-        if start.approximation != grid.approximation:
+        if grid.approximation not in (start.approximation, self.operator.automatic(start, self.target).approximation):
             own = self._automatic(own, start, self.target)
         elif not grid.relative:
             own = self._automatic(own, bases.family(grid.approximation).finer(grid), self.target)

@@ -66,7 +66,7 @@ class FixedPoint(Driver):
             iteration.warm, iteration.safeguard = True, Safeguard(pause=operator.first_pause)
         iteration.grids, iteration.iterate = self.adapted(
             attempt,
-            iteration.grids,
+            operator.shaped(iteration.grids, discretisation.grid, earlier.source),
             lambda grids: operator.iterate_of(grids, earlier.source),
             earlier.points * (not rung),
         )

@@ -108,6 +108,10 @@ class Operator(ABC):
     def regular(self, box: Floats, settings: GridSettings) -> Grids:
         return Grids([bases.regular(box, settings)] * self.problem.discrete_count)
 
+    def shaped(self, grids: Grids, settings: GridSettings, earlier: Source) -> Grids:
+        """In place of the regular grids of these settings, ones as large that suit an earlier solution better."""
+        return grids
+
     def require_room(self, discretisation: Discretisation) -> None:
         """Refuses now a grid that would not fit later."""
         self.regular(discretisation.box(0), discretisation.grid)
@@ -165,6 +169,10 @@ class Operator(ABC):
     def is_smooth(self) -> bool:
         """Whether nothing in the model's form makes its policy jump."""
         return True
+
+    def may_jump(self, attempt: Attempt) -> bool:
+        """Whether the points with the largest errors may be excused, for lying beside a jump."""
+        return attempt.discretisation.starts > 1
 
     @property
     def has_maxima(self) -> bool:

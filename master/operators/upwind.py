@@ -12,6 +12,7 @@ import numpy as np
 from gridsolve.approximation import bases
 from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.approximation.fitted import Fitted, Grids, Source
+from gridsolve.approximation.grading import crowding
 from gridsolve.approximation.refinement import Refinement, within_limit
 from gridsolve.approximation.sizes import rounding_note
 from gridsolve.arrays import Floats, Integers
@@ -22,19 +23,25 @@ from gridsolve.formats.typed import decode, encode
 from gridsolve.master.attempt import Attempt, Discretisation, Iteration
 from gridsolve.master.method import Trial
 from gridsolve.master.operators.operator import Image, Measure, Operator, Step
+from gridsolve.master.operators.regrading import policy_jumps, regraded
 from gridsolve.memory import require_memory
 from gridsolve.problems.hjb import HJBProblem
 from gridsolve.problems.problem import Problem
 from gridsolve.worker.handlers import name_of
 from gridsolve.worker.hjb import tasks as handlers
-from gridsolve.worker.hjb.work import Result, Work
+from gridsolve.worker.hjb.work import MOST_ITERATIONS, Result, Work
 
 _COARSE_TOLERANCE = 1e-4
-_MOST_ITERATIONS = 100
-"""In one task. They share a preconditioner, and are lost together if the worker is."""
 
-_SETUP, _NODE_WORK = 1000, 3e4
+_SETUP, _NODE_WORK = 1000, 5e4
 """Setting up a grid takes as long as so many nodes do."""
+
+_MOST_REGRADINGS = 6
+_UNEVEN = 2.0
+"""A graded grid is solved again if some of its cells should be so many times narrower."""
+
+_SMALL = 8000
+"""A larger graded grid is not solved again, since the next one takes up what it has shown."""
 
 _LEAST_THRESHOLD = 1e-14
 _COMBINATIONS = {"or": np.maximum, "and": np.minimum, "sum": np.add}
@@ -84,13 +91,13 @@ class UpwindOperator(Operator):
         done, start = len(step.changes) - iteration.since, iteration.iterate
         start = None if start is None else step.grids.across(start).reshape(start.shape)
         tolerance = max(tolerance, _COARSE_TOLERANCE) if iteration.rung else tolerance
-        return [self._task(Work(tolerance, min(_MOST_ITERATIONS, cap - done % cap), start, not done), step)]
+        return [self._task(Work(tolerance, min(MOST_ITERATIONS, cap - done % cap), start, not done), step)]
 
     def gather(self, step: Step, results: Iterable[Record]) -> Image:
         (result,) = (decode(Result, record) for record in results)
         table = step.grids.by_state(result.table.reshape(step.grids.largest, -1))
         image = Image(table, failure=result.failure, changes=result.changes, converged=result.converged)
-        image.problems, image.notes = len(result.changes) * len(table), [*filter(None, [rounding_note(table[:, 0])])]
+        image.problems, image.notes = result.problems, [*filter(None, [rounding_note(table[:, 0])])]
         return image
 
     def trial(self, step: Step, last: Grids) -> Trial:
@@ -105,6 +112,8 @@ class UpwindOperator(Operator):
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
         """With `max_points`, the threshold is halved until it adds a point. Points that have ceased to matter go."""
         settings, basis, weights = attempt.discretisation.grid, function.grids.each[0], self.problem.weights
+        if basis.is_graded:
+            return Refinement(self._regraded(function, attempt), 0.0)
         if (threshold := settings.threshold) is None:
             return Refinement(None, 0.0)
         assert attempt.iteration is not None
@@ -133,27 +142,55 @@ class UpwindOperator(Operator):
         attempt.discretisation = replace(attempt.discretisation, grid=replace(settings, threshold=threshold))
         return Refinement(Grids([new] * self.problem.discrete_count), float(indicator.max()))
 
+    def _regraded(self, function: Fitted, attempt: Attempt) -> Grids | None:
+        """As many cells, placed to suit a function that was solved on these."""
+        iteration, basis = attempt.iteration, function.grids.each[0]
+        if iteration is None or iteration.since == len(attempt.changes) or len(basis) > _SMALL:
+            return None
+        if iteration.refinements >= _MOST_REGRADINGS:
+            return None
+        new = regraded(self.problem, function, attempt.discretisation.grid.level)
+        uneven = max(map(crowding, basis.axes, new.axes)) > _UNEVEN
+        return Grids([new] * self.problem.discrete_count) if uneven else None
+
+    def shaped(self, grids: Grids, settings: GridSettings, earlier: Source) -> Grids:
+        if not (grids.each[0].is_graded and isinstance(earlier, Fitted) and earlier.grids.each[0].is_graded):
+            return grids
+        if not np.array_equal(grids.each[0].box, earlier.grids.each[0].box):
+            return grids
+        return Grids([regraded(self.problem, earlier, settings.level)] * self.problem.discrete_count)
+
     applies_anywhere = False
 
+    def may_jump(self, attempt: Attempt) -> bool:
+        """A policy jumps where it chooses by `gs.where`, and where the value has a convex kink."""
+        function, problem = attempt.functions[0], self.problem
+        if not problem.controls.size or not function.grids.each[0].is_graded:
+            return bool(problem.controls.size) and problem.switches
+        return any(cells.any() for cells in policy_jumps(problem, function))
+
     def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
-        table, ends = (
-            function.at(x, states),
-            self.problem.graphs["controls"].evaluate(self.problem.functions, **self.problem.at(t, x, states)),
-        )
-        return np.vstack([table[0], np.clip(table[1:], ends["lower"], ends["upper"])]).T
+        return self.problem.reported(function.at(x, states), x, states).T
 
     @property
     def judged_names(self) -> list[str]:
-        return self.problem.policy.columns or ["value"]
+        return self.problem.controls.columns or ["value"]
 
     def judged(self, table: Floats) -> Floats:
-        return table[:, 1:] if self.problem.policy.size else table
+        return table[:, 1 : 1 + count] if (count := self.problem.controls.size) else table[:, :1]
 
     def tolerance_for(self, target: float) -> float:
         return max(1e-4 * target, 1e-10)
 
     def automatic(self, grid: GridSettings, threshold: float) -> GridSettings:
-        return grid
+        """An even grid gives way to a graded one, unless it is a sparse one that was asked for or is needed."""
+        problem, d = self.problem, self.problem.dimensions
+        if bases.family(grid.approximation).is_graded:
+            return grid
+        named = "approximation" in (problem.settings.given or ()) or problem.duration
+        first = bases.first(grid.approximation, "hjb", d) if named else bases.candidates("hjb", d, True)[0]
+        first = bases.first("full", "hjb", d) if problem.duration else first
+        return first if bases.family(first.approximation).is_graded else grid
 
     def measure(self, step: Step, iteration: Iteration, image: Image) -> Measure:
         assert image.table is not None

@@ -58,7 +58,7 @@ def test_a_value_that_is_infinite_at_a_bound_is_never_passed_over():
 
 
 class Household(gs.HJB):
-    rho, gamma, unit = 0.05, 2.0, 1.0
+    rho, gamma, unit, level = 0.05, 2.0, 1.0, 6
     controls, reward = Ramsey.controls, Ramsey.reward
 
     def states(self):

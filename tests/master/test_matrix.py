@@ -110,8 +110,8 @@ class Cake(gs.HJB):
 
 
 @pytest.mark.parametrize(("unit", "traced"), CASES)
-@pytest.mark.parametrize("basis", ["sparse", "full"])
-def test_continuous_time(basis, unit, traced):
-    solution, a = solve(Cake(approximation=basis, level=7, unit=unit, traced=traced)), np.linspace(1.1, 1.9, 5)
+@pytest.mark.parametrize("grid", [{}, {"level": 8}, {"approximation": "full", "level": 8}], ids=str)
+def test_continuous_time(grid, unit, traced):
+    solution, a = solve(Cake(**grid, unit=unit, traced=traced)), np.linspace(1.1, 1.9, 5)
     assert bool(solution._solved.problem.untraced) != traced
     np.testing.assert_allclose(solution.policy(a=unit * a)["c"] / unit, 0.05 * a, rtol=2e-3)

@@ -76,7 +76,6 @@ def states(**chain):
         ({"policy": lambda self, s: {}}, r"arguments \(self, s, dv\)"),
         ({"policy": lambda self, s, dv: {"c": 1.02 * dv.a**-0.5}}, "does not maximise.*a smaller `c` does better"),
         ({"controls": lambda self, s: {"c": (1, s.a)}}, "lower bound of `c`, 1, is above its upper"),
-        ({"discount": lambda self, s: s.a}, "`discount` is -0.02 at a=-0.02"),
     ],
 )
 def test_mistakes_in_the_model(methods, message):
@@ -94,6 +93,10 @@ def test_mistakes_in_the_model(methods, message):
         (
             {"policy": lambda self, s, dv: {"c": np.sqrt(-1 - dv.a**2)}},
             "`policy` is not finite.*np.sqrt got a negative",
+        ),
+        (
+            {"discount": lambda self, s: -0.01 - s.a**2, "controls": lambda self, s: {"c": (0.01, 1)}},
+            "value is not finite",
         ),
         ({"r": 6.0}, "No control keeps `a` within its lower bound at a=-0.02, z=0.1"),
     ],

@@ -2,17 +2,24 @@
 
 import numpy as np
 
-from gridsolve.arrays import Booleans, Floats
+from gridsolve.arrays import Booleans, Floats, Integers
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.text import counted
 from gridsolve.symbolic.diagnosis import explain_nan
 from gridsolve.worker.hjb.scheme import Scheme
 from gridsolve.worker.hjb.upwind import Blocks, Slopes
 
+_NEGLIGIBLE_SPEED = 1e-5
+_TRIED_NODES, _NUDGE, _ROUNDING, _OFTEN = 300, 1e-3, 1e-9, 0.02
+"""At so many nodes each control is moved by this share. `policy` is wrong if that gains more than rounding, often."""
 
-def check_model(scheme: Scheme, guess: Floats) -> None:
+_PLUNGE = 30
+"""A value plunges if it falls below its median by so many times the range of its middle eight tenths."""
+
+
+def check_model(scheme: Scheme) -> None:
     """What can be known with no value."""
-    hamiltonian, blocks = scheme.hamiltonian, scheme.states | {"u": guess}
+    hamiltonian, blocks = scheme.hamiltonian, scheme.states | {"u": scheme.guess}
     bounds = hamiltonian.evaluate("controls", **blocks)
     if (crossed := bounds["lower"] > bounds["upper"]).any():
         k, node = np.argwhere(crossed)[0]
@@ -20,22 +27,39 @@ def check_model(scheme: Scheme, guess: Floats) -> None:
             f"The lower bound of `{hamiltonian.controls.columns[k]}`, {bounds['lower'][k, node]:.6g}, is above its "
             f"upper, {bounds['upper'][k, node]:.6g}, at {scheme.describe(node)}. Mend `controls`."
         )
-    for name in ("guess", "discount", "reward", "drift", "volatility"):
+    names = "guess", "guessed_value", "discount", "reward", "drift", "volatility", "rates", "payoff"
+    for name in (n for n in names if n in hamiltonian.graphs and hamiltonian.graphs[n].inputs.keys() <= blocks.keys()):
         if (bad := ~np.isfinite(hamiltonian.evaluate(name, **blocks)["value"]).all(axis=0)).any():
             node = int(np.argmax(bad))
             fix = " Mend it, or give a `guess` at which it is finite." if "u" in hamiltonian.graphs[name].inputs else ""
             raise SolveError(_not_finite(scheme, name, _at(blocks, node), node, int(bad.sum())) + fix)
     if (unknown := np.isnan(scheme.faces.forward + scheme.faces.backward).any(axis=0)).any():
         raise SolveError(f"`boundary` is NaN at {scheme.describe(int(np.argmax(unknown)))}.")
-    if not scheme.discount[node := int(np.argmin(scheme.discount))] > 0:
-        raise InputError(f"`discount` is {scheme.discount[node]:g} at {scheme.describe(node)}, but must be above 0.")
+
+
+def check_rates(scheme: Scheme, rates: Floats) -> None:
+    """The rate of a jump to the present value counts for nothing."""
+    if (negative := (rates < 0) & (scheme.targets != np.arange(scheme.size))).any():
+        k, node = np.argwhere(negative)[0]
+        raise InputError(f"`rates` gives {rates[k, node]:.6g} at {scheme.describe(node)}, but no rate can be below 0.")
+
+
+def endless(scheme: Scheme, discount: Floats, annuity: Floats) -> str:
+    """`annuity` is the value of a reward of 1 for ever. It is above 0 everywhere if, and only if, it is finite."""
+    if (annuity > 0).all():
+        return ""
+    node = int(np.argmin(discount))
+    return (
+        f"The value is not finite: `discount` is {discount[node]:g} at {scheme.describe(node)}, and the states do not "
+        "leave such places fast enough. Raise the discount rate."
+    )
 
 
 def escape_speeds(scheme: Scheme, escaping: Floats) -> Floats:
     """The drifts across state constraints, in widths of the box in the time 1/ρ, or 0 where they are negligible."""
     space = scheme.hamiltonian.space
-    speeds = np.abs(np.nan_to_num(escaping)) / (space.upper - space.lower)[:, None] / scheme.discount
-    return np.where(speeds > 1e-5, speeds, 0.0)
+    speeds = np.abs(np.nan_to_num(escaping)) / (space.upper - space.lower)[:, None] / scheme.rate
+    return np.where(speeds > _NEGLIGIBLE_SPEED, speeds, 0.0)
 
 
 def check_constraints(scheme: Scheme, escaping: Floats) -> None:
@@ -50,31 +74,33 @@ def check_constraints(scheme: Scheme, escaping: Floats) -> None:
         )
 
 
-def check_policy(scheme: Scheme, slopes: Slopes) -> None:
-    if fault := policy_fault(scheme, slopes):
+def check_policy(scheme: Scheme, states: Blocks, slopes: Slopes) -> None:
+    if fault := policy_fault(scheme, states, slopes):
         raise InputError(fault)
 
 
-def policy_fault(scheme: Scheme, slopes: Slopes) -> str:
+def policy_fault(scheme: Scheme, states: Blocks, slopes: Slopes) -> str:
     """A slip in a first-order condition would give a wrong answer in silence, so nearby controls are tried."""
     hamiltonian = scheme.hamiltonian
     inner = np.flatnonzero(~slopes.constrained())
-    inner = inner[:: len(inner) // 300 + 1]
-    blocks = _at(scheme.states | {"dv": slopes.forward, "d2v": -np.abs(slopes.second)}, inner)
+    inner = inner[:: len(inner) // _TRIED_NODES + 1]
+    blocks = _at(states | {"dv": slopes.forward, "d2v": -np.abs(slopes.second)}, inner)
 
     def terms(u: Floats) -> Floats:
-        reward, drift, sigma = (
-            hamiltonian.evaluate(n, u=u, **blocks)["value"] for n in ("reward", "drift", "volatility")
-        )
-        return np.vstack([reward, drift * blocks["dv"], sigma**2 / 2 * blocks["d2v"]])
+        def of(name: str) -> Floats:
+            return hamiltonian.evaluate(name, u=u, **blocks)["value"]
+
+        rows = [of("reward"), of("drift") * blocks["dv"], of("volatility") ** 2 / 2 * blocks["d2v"]]
+        rows += [-of("discount") * blocks["v"]] if "v" in blocks else []
+        return np.vstack([*rows, of("rates") * blocks["jumps"]] if "rates" in hamiltonian.graphs else rows)
 
     u, bounds = hamiltonian.evaluate("policy", **blocks)["value"], hamiltonian.evaluate("controls", **blocks)
     given = terms(u)
     for k, name in enumerate(hamiltonian.controls.columns if inner.size else ()):
         for sign in (1, -1):
             other = u.copy()
-            other[k] = np.clip(u[k] + sign * 1e-3 * (np.abs(u[k]) + 1e-3), bounds["lower"][k], bounds["upper"][k])
-            if (better := (terms(other) - given).sum(axis=0) > 1e-9 * np.abs(given).sum(axis=0)).mean() > 0.02:
+            other[k] = np.clip(u[k] + sign * _NUDGE * (np.abs(u[k]) + _NUDGE), bounds["lower"][k], bounds["upper"][k])
+            if (better := (terms(other) - given).sum(axis=0) > _ROUNDING * np.abs(given).sum(axis=0)).mean() > _OFTEN:
                 case = int(np.argmax(better))
                 return (
                     f"`policy` does not maximise. At {scheme.describe(inner[case])} it gives {name}={u[k, case]:.6g}, "
@@ -84,13 +110,12 @@ def policy_fault(scheme: Scheme, slopes: Slopes) -> str:
     return ""
 
 
-def no_controls(scheme: Scheme, slopes: Slopes, stale: Booleans) -> str:
+def no_controls(scheme: Scheme, states: Blocks, slopes: Slopes, stale: Booleans) -> str:
     """Why the first-order conditions fail at these nodes."""
     hamiltonian, node, count = scheme.hamiltonian, int(np.argmax(stale)), int(stale.sum())
     ahead, behind = slopes.forward[:, node], slopes.backward[:, node]
     blocks = _at(
-        scheme.states
-        | {"dv": np.where(np.isinf(slopes.backward), slopes.forward, slopes.backward), "d2v": slopes.second},
+        states | {"dv": np.where(np.isinf(slopes.backward), slopes.forward, slopes.backward), "d2v": slopes.second},
         node,
     )
 
@@ -118,7 +143,7 @@ def no_controls(scheme: Scheme, slopes: Slopes, stale: Booleans) -> str:
 def singular_bound(scheme: Scheme, value: Floats, slopes: Slopes) -> str:
     """Advice, if the value plunges at a state constraint. The steps may then fail far from there."""
     low, middle, high = np.quantile(value, [0.1, 0.5, 0.9])
-    if not (slopes.constrained()[node := int(np.argmin(value))] and middle - value[node] > 30 * (high - low) > 0):
+    if not (slopes.constrained()[node := int(np.argmin(value))] and middle - value[node] > _PLUNGE * (high - low) > 0):
         return ""
     return (
         f"\nThe value plunges to {value[node]:.3g} at {scheme.describe(node)}. If it is infinite there, as where "
@@ -135,5 +160,5 @@ def _not_finite(scheme: Scheme, name: str, blocks: Blocks, node: int, count: int
     return f"`{name}` is not finite at {scheme.describe(node)}{controls}{others}: {cause}."
 
 
-def _at(blocks: Blocks, nodes: int | np.ndarray) -> Blocks:
+def _at(blocks: Blocks, nodes: int | Integers) -> Blocks:
     return {name: block[:, nodes] for name, block in blocks.items()}

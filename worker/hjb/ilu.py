@@ -1,11 +1,9 @@
 """An incomplete LU factorisation that drops small entries: Saad's ILUT, with no pivoting."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse import csr_array
 
-from gridsolve.arrays import Floats, Integers
+from gridsolve.arrays import Array, Floats, Integers
 from gridsolve.jit import kernel
 
 _SHIFT = 4
@@ -23,7 +21,7 @@ class IncompleteLU:
 
 
 @kernel
-def _factorise(indptr: Integers, indices: Integers, data: Floats, drop: float) -> tuple[Any, ...]:
+def _factorise(indptr: Integers, indices: Integers, data: Floats, drop: float) -> tuple[Array, ...]:
     """L and U in one matrix by rows. Row i begins at starts[i], and has its diagonal at pivots[i]."""
     n = len(indptr) - 1
     starts, pivots = np.zeros(n + 1, np.int64), np.zeros(n, np.int64)

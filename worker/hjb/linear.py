@@ -36,6 +36,10 @@ class LinearSolver:
         """NaN if it cannot be solved."""
         if not np.isfinite(b).all():
             return b
+        if self._scheme.is_graded:  # The equations of narrow cells would swamp the others in the residual.
+            diagonal = np.abs(matrix.diagonal())
+            matrix.data /= np.repeat(diagonal, np.diff(matrix.indptr))
+            b = b / diagonal
         if self._factors is not None and (x := self._iterate(matrix, b)) is not None:
             return x
         while self._drops and len(self._scheme.places) > 1:  # in one dimension LU has no fill
@@ -46,7 +50,8 @@ class LinearSolver:
         self._factors, self._drops = None, list(_DROPS)
         if self._scheme.is_monotone or len(b) <= _LARGEST_DIRECT:
             with suppress(RuntimeError):  # a singular matrix
-                return splu(matrix.tocsc()).solve(b)
+                # A monotone scheme needs no pivoting, which would mix the rounding of large values into small ones.
+                return splu(matrix.tocsc(), diag_pivot_thresh=0.0 if self._scheme.is_graded else None).solve(b)
         return np.full(len(b), np.nan)
 
     def _iterate(self, matrix: csr_array, b: Floats) -> Floats | None:

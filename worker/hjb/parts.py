@@ -1,9 +1,9 @@
 """Takes a Hamiltonian apart, into sums of terms that share no control and so can be maximised one at a time."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from gridsolve.symbolic.expression import Expr, apply
+from gridsolve.symbolic.expression import Expr, Value, apply
 from gridsolve.symbolic.structure import entries
 
 
@@ -12,19 +12,19 @@ class Part:
     """Its share of the reward, and of the drift and variance of each state that it moves."""
 
     controls: list[int]
-    reward: Any
-    drift: dict[int, Any]
-    variance: dict[int, Any]
+    reward: Value
+    drift: dict[int, Value]
+    variance: dict[int, Value]
 
 
 class _Term(NamedTuple):
     of: str
     state: int
-    value: Any
+    value: Value
     controls: frozenset[int]
 
 
-def parts(reward: Any, drift: list[Any], variance: list[Any], control_count: int, split: bool) -> list[Part]:
+def parts(reward: Value, drift: list[Value], variance: list[Value], control_count: int, split: bool) -> list[Part]:
     """The parts with controls, and last the rest. Without `split`, each state's whole drift is in one part.
 
     With it, the terms of a drift that have no control join a part that moves that state alone, as income joins
@@ -52,9 +52,9 @@ def parts(reward: Any, drift: list[Any], variance: list[Any], control_count: int
     ]
 
 
-def _summands(value: Any) -> list[Any]:
+def _summands(value: Value) -> list[Value]:
     """Terms whose sum is `value`, opened up as far as that may separate controls."""
-    if not entries(value, "u"):
+    if type(value) is not Expr or not entries(value, "u"):
         return [value]
     op, args = value.op, value.args
     if op == "add":
@@ -70,6 +70,6 @@ def _summands(value: Any) -> list[Any]:
     return [value]
 
 
-def _sums(terms: list[_Term], of: str) -> dict[int, Any]:
+def _sums(terms: list[_Term], of: str) -> dict[int, Value]:
     states = sorted({term.state for term in terms if term.of == of})
     return {state: sum(term.value for term in terms if (term.of, term.state) == (of, state)) for state in states}

@@ -1,17 +1,19 @@
 """The HJB equation on one grid. A node is a point with a discrete state, which runs fastest."""
 
-from functools import reduce
-from typing import Any
+from functools import cached_property, reduce
+from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, hstack, kron, kronsum, vstack
+from scipy.sparse import csr_array, eye_array, kron, kronsum, vstack
 
 from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.differences import Differences
 from gridsolve.arrays import Floats
 from gridsolve.modelling.states import StateSpace
 from gridsolve.worker.hjb.hamiltonian import Flows, Hamiltonian
-from gridsolve.worker.hjb.upwind import Slopes
+from gridsolve.worker.hjb.upwind import Blocks, Slopes
+
+Linear = TypeVar("Linear", Floats, csr_array)
 
 
 def jump_rates(space: StateSpace) -> csr_array:
@@ -24,6 +26,7 @@ class Scheme:
     """With the controls given, the equation is linear in the value's coefficients."""
 
     def __init__(self, hamiltonian: Hamiltonian, grid: Basis) -> None:
+        """With a horizon the grid has no time, and the scheme is at the horizon until `go_back` moves it."""
         space, differences = hamiltonian.space, Differences(grid)
         count, every = space.discrete_count, range(space.dimensions)
         self.hamiltonian, self.is_monotone = hamiltonian, differences.is_full
@@ -32,7 +35,12 @@ class Scheme:
             "z": np.tile(space.values(np.arange(count)), len(grid)),
         }
         self.size = len(grid) * count
-        self.discount = np.broadcast_to(hamiltonian.evaluate("discount", **self.states)["value"][0], self.size)
+        self.is_graded, self._grid, self._count, self._differences = grid.is_graded, grid, count, differences
+        self.later, self.pace = np.zeros(self.size), 0.0
+        """The value one step later in time, and 1 over the length of that step. With no horizon both are 0."""
+        nodes = np.arange(self.size)
+        self.targets = nodes - nodes % count + hamiltonian.problem.jump_targets[:, nodes % count]
+        """The nodes that the jumps whose rates vary lead to."""
         self.jumps = kron(eye_array(len(grid)), jump_rates(space), format="csr")
 
         def for_each_state(matrix: csr_array) -> csr_array:
@@ -45,6 +53,26 @@ class Scheme:
         )
 
         self.places = np.repeat(differences.places, count, axis=1)
+        if duration := hamiltonian.problem.duration:
+            self.states["x"] = np.vstack([self.states["x"], np.full(self.size, duration)])
+        self._read_model()
+
+    def go_back(self, length: float, later: Floats) -> None:
+        """One implicit step in time, from the value `later`."""
+        self.states["x"][-1] -= length
+        self.states["x"][-1] *= self.states["x"][-1] > 0  # rounding
+        self.later, self.pace = later, 1 / length
+        self._read_model()
+
+    def _read_model(self) -> None:
+        hamiltonian, differences = self.hamiltonian, self._differences
+        self.guess = hamiltonian.evaluate("guess", **self.states)["value"]
+        self.discount = hamiltonian.evaluate("discount", u=self.guess, **self.states)["value"][0]
+        """At the guessed controls."""
+        self.rate = float(np.abs(self.discount).mean() + self.pace) or 1.0
+        """The equation's own unit of time is 1 over this."""
+        self.payoff = hamiltonian.evaluate("payoff", **self.states)["value"][0] if hamiltonian.problem.stops else None
+
         lower, upper = hamiltonian.face_slopes(self.states)
         lower, upper = (
             np.where(self.places == 0, lower, 0.0),
@@ -55,9 +83,10 @@ class Scheme:
 
         outward = np.where(np.isinf(upper - lower), 0.0, upper - lower)
         for j in hamiltonian.diffusing:
-            self.faces.second[j] = differences.second_from_faces(j, outward[j].reshape(-1, count)).ravel()
+            if outward[j].any():
+                self.faces.second[j] = differences.second_from_faces(j, outward[j].reshape(-1, self._count)).ravel()
 
-    def coefficients(self, values: Any) -> Any:
+    def coefficients(self, values: Linear) -> Linear:
         """Of a vector of values, or of each column of a matrix."""
         return reduce(lambda array, sweep: sweep @ array, self._sweeps, values)
 
@@ -70,11 +99,47 @@ class Scheme:
             self.faces.forward + rows[1 : 1 + d], self.faces.backward + rows[1 + d : 1 + 2 * d], second
         )
 
+    def centred(self, value: Floats, slopes: Slopes) -> Slopes:
+        """Slopes of second order, on a grid that is always full. Beyond the faces they stay as they are."""
+        axes, last = self._grid.axes, self._differences.cells[:, None]
+        table = value.reshape(*map(len, axes), -1)
+        central = np.array([np.gradient(table, own, axis=j, edge_order=2).ravel() for j, own in enumerate(axes)])
+        forward = np.where(self.places == last, slopes.forward, central)
+        return Slopes(forward, np.where(self.places == 0, slopes.backward, central), slopes.second)
+
+    def blocks(self, value: Floats, slopes: Slopes) -> Blocks:
+        """The states and, for a model that reads them, the blocks of the value."""
+        if not self.hamiltonian.reads_value:
+            return self.states
+        return self.states | {"v": value[None], "central": slopes.central(), "jumps": value[self.targets] - value}
+
+    def residual(self, value: Floats, slopes: Slopes, flows: Flows) -> Floats:
+        """What going on gains in a unit of time, which is 0 at the solution."""
+        residual = flows.total(slopes) + self.jumps @ value - flows.discount * value
+        if len(flows.rates):
+            residual += np.sum(flows.rates * (value[self.targets] - value), axis=0)
+        return residual + self.pace * (self.later - value) if self.pace else residual
+
     def matrix(self, flows: Flows, decay: Floats) -> csr_array:
         """decay v less the expected change of v, as a function of the coefficients."""
-        factors = [*flows.forward, *flows.backward, *flows.second[self.hamiltonian.diffusing]]
-        weights = hstack([diags_array(decay) - self.jumps, *(diags_array(-factor) for factor in factors)], format="csr")
-        return weights @ self._operators
+        factors = [decay + flows.rates.sum(axis=0), *-flows.forward, *-flows.backward]
+        factors += [*-flows.second[self.hamiltonian.diffusing]]
+        nodes = np.arange(self.size)
+        columns = np.vstack([nodes + self.size * np.arange(len(factors))[:, None], self.targets])
+        entries = np.vstack([*factors, -flows.rates])
+        shape, starts = (self.size, self._operators.shape[0]), np.arange(self.size + 1) * len(columns)
+        weights = csr_array((entries.T.ravel(), columns.T.ravel(), starts), shape=shape)
+        return weights @ self._operators - self._jump_terms if self.jumps.nnz else weights @ self._operators
+
+    @cached_property
+    def values(self) -> csr_array:
+        """The matrix that turns coefficients into values."""
+        return self._operators[: self.size]
+
+    @cached_property
+    def _jump_terms(self) -> csr_array:
+        return self.jumps @ self.values
 
     def describe(self, node: int) -> str:
-        return self.hamiltonian.space.layout.describe([*self.states["x"][:, node], *self.states["z"][:, node]])
+        layout = self.hamiltonian.problem.spaces[0].layout
+        return layout.describe([*self.states["x"][:, node], *self.states["z"][:, node]])

@@ -7,6 +7,7 @@ step may diverge or leave a value that no control suits. It is then tried again 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array
 
 from gridsolve.approximation.sizes import local_change
 from gridsolve.arrays import Booleans, Floats
@@ -14,7 +15,7 @@ from gridsolve.worker.hjb import faults
 from gridsolve.worker.hjb.hamiltonian import Flows
 from gridsolve.worker.hjb.linear import LinearSolver
 from gridsolve.worker.hjb.scheme import Scheme
-from gridsolve.worker.hjb.upwind import Slopes
+from gridsolve.worker.hjb.upwind import Blocks, Slopes
 
 # A step's length is ρ Δ.
 _FIRST, _LONGEST, _SHORTEST, _SHORTEST_CYCLE = 10.0, 1e6, 1e-4, 0.02
@@ -24,6 +25,18 @@ _SURGE = 100
 
 _PATIENCE = 12
 """The steps within which the change must halve on a sparse grid. Otherwise they cycle, and are kept shorter."""
+
+_RETRIES = 1.0, 0.1
+"""The longest steps of the second and the third try on a full grid."""
+
+_LEAST_DISCOUNT = 0.01
+"""Newton's step counts on this share of the discounting, however fast the reward rises with the value."""
+
+_TIE = 1e-3
+"""A step that moves the value by less than this share of the tolerance may change where it is best to stop."""
+
+_LEVEL = 1e-4
+"""A value's range counts as at least this share of its size."""
 
 
 class Iterate(NamedTuple):
@@ -36,6 +49,9 @@ class Iterate(NamedTuple):
     stale: Booleans
     """The nodes that keep their earlier controls, since the first-order conditions give none."""
 
+    blocks: Blocks
+    stopped: Booleans
+
 
 class Outcome(NamedTuple):
     last: Iterate
@@ -44,37 +60,74 @@ class Outcome(NamedTuple):
     failure: str = ""
 
 
-def iterate_at(scheme: Scheme, coefficients: Floats, earlier: Floats) -> Iterate:
+def iterate_at(scheme: Scheme, coefficients: Floats, earlier: Floats, keep: bool = False) -> Iterate:
+    """With `keep`, the controls stay the earlier ones."""
     value, slopes = scheme.differences(coefficients)
-    policy, escaping = scheme.hamiltonian.best(scheme.states, slopes)
+    blocks, stopped = scheme.blocks(value, slopes), np.zeros(len(value), bool)
+    policy, escaping = (earlier, 0 * slopes.second) if keep else scheme.hamiltonian.best(blocks, slopes)
     stale = np.isfinite(policy).sum(axis=0) < len(policy)
     policy = np.where(stale, earlier, policy)
-    return Iterate(
-        coefficients, value, slopes, policy, scheme.hamiltonian.flows(scheme.states, slopes, policy), escaping, stale
-    )
+    flows = scheme.hamiltonian.flows(blocks, slopes, policy)
+    stale |= ~np.isfinite(flows.reward)
+    if scheme.payoff is not None:
+        stopped = scheme.residual(value, slopes, flows) < scheme.rate * (scheme.payoff - value)
+        stale, escaping = stale & ~stopped, np.where(stopped, 0.0, escaping)
+    return Iterate(coefficients, value, slopes, policy, flows, escaping, stale, blocks, stopped)
 
 
-def take_steps(scheme: Scheme, first: Iterate, tolerance: float, most: int) -> Outcome:
+def table_of(scheme: Scheme, solved: Iterate) -> Floats:
+    """A row for each node: the value, the controls, and whether it stops.
+
+    On a graded grid the controls are those of central slopes. Upwind ones have an error that jumps where a drift
+    changes its sign, and extrapolation would not remove that.
+    """
+    policy = solved.policy
+    if scheme.is_graded and len(policy):
+        central, _ = scheme.hamiltonian.best(solved.blocks, scheme.centred(solved.value, solved.slopes))
+        policy = np.where(np.isfinite(central).all(axis=0), central, policy)
+    return np.vstack([solved.value, policy, solved.stopped]).T
+
+
+def linearised(scheme: Scheme, now: Iterate, damping: float) -> tuple[csr_array, Floats]:
+    """The matrix and the right side of Newton's step, with `damping` added to the discount rate."""
+    flows, discount = now.flows, now.flows.discount
+    if len(flows.by_value):
+        discount = np.maximum(discount - flows.by_value[0], np.minimum(discount, _LEAST_DISCOUNT * scheme.rate))
+    if len(flows.by_slope):
+        ahead = flows.by_slope * now.slopes.forward_share()
+        flows = flows._replace(forward=flows.forward + ahead, backward=flows.backward + flows.by_slope - ahead)
+    matrix = scheme.matrix(flows, discount + scheme.pace + damping)
+    residual = scheme.residual(now.value, now.slopes, now.flows)
+    if scheme.payoff is None:
+        return matrix, residual
+    stopping = scheme.rate * now.stopped
+    matrix = diags_array(1.0 - now.stopped) @ matrix + diags_array(stopping) @ scheme.values
+    return matrix.tocsr(), np.where(now.stopped, stopping * (scheme.payoff - now.value), residual)
+
+
+def take_steps(
+    scheme: Scheme, first: Iterate, tolerance: float, most: int, solver: LinearSolver | None = None
+) -> Outcome:
     """A change is scaled up to that of an endless step, and is a share of the value's range.
 
     A long step can leave a dent in the value that no later one mends. Short ones from the start keep its shape.
     """
     changes: list[float] = []
-    for longest in (_LONGEST, 1.0, 0.1) if scheme.is_monotone else (_LONGEST,):
-        outcome = _steps_up_to(longest, scheme, first, tolerance, most - len(changes))
+    for longest in (_LONGEST, *_RETRIES) if scheme.is_monotone else (_LONGEST,):
+        outcome = _steps_up_to(longest, scheme, solver or LinearSolver(scheme), first, tolerance, most - len(changes))
         changes += outcome.changes
         if not outcome.failure:
             break
     return outcome._replace(changes=changes)
 
 
-def _steps_up_to(longest: float, scheme: Scheme, now: Iterate, tolerance: float, most: int) -> Outcome:
-    solver, rho = LinearSolver(scheme), scheme.discount.mean()
+def _steps_up_to(
+    longest: float, scheme: Scheme, solver: LinearSolver, now: Iterate, tolerance: float, most: int
+) -> Outcome:
     changes: list[float] = []
-    step, allowed, mark, waited = min(_FIRST, longest), np.inf, np.inf, 0
+    step, allowed, mark, waited = longest if scheme.pace else min(_FIRST, longest), np.inf, np.inf, 0
     while len(changes) < most:
-        residual = now.flows.total(now.slopes) + scheme.jumps @ now.value - scheme.discount * now.value
-        correction = solver.solve(scheme.matrix(now.flows, scheme.discount + rho / step), residual)
+        correction = solver.solve(*linearised(scheme, now, scheme.rate / step))
         new = iterate_at(scheme, now.coefficients + correction, now.policy)
         moves = np.abs(new.value - now.value)
         move, place = moves.max(), scheme.describe(int(np.argmax(moves)))
@@ -82,13 +135,14 @@ def _steps_up_to(longest: float, scheme: Scheme, now: Iterate, tolerance: float,
             if (step := min(step, _FIRST) / 5) >= _SHORTEST:
                 continue
             if move < allowed:
-                return Outcome(now, changes, failure=faults.no_controls(scheme, new.slopes, new.stale))
+                return Outcome(now, changes, failure=faults.no_controls(scheme, new.blocks, new.slopes, new.stale))
             return Outcome(now, changes, failure=f"The steps diverge: the value moves by {move:.2g} at {place}.")
 
+        wanted = tolerance if np.array_equal(new.stopped, now.stopped) or scheme.pace else _TIE * tolerance
         now, scale = new, value_range(new.value)
         changes.append(change := float(move * (1 + 1 / step) / scale))
-        if max(change, local_change(moves, now.value) * (1 + 1 / step)) <= tolerance:
-            failure = faults.no_controls(scheme, now.slopes, now.stale) if now.stale.any() else ""
+        if max(change, local_change(moves, now.value) * (1 + 1 / step)) <= wanted:
+            failure = faults.no_controls(scheme, now.blocks, now.slopes, now.stale) if now.stale.any() else ""
             return Outcome(now, changes, not failure, failure)
         if not scheme.is_monotone:
             allowed = _SURGE * move + tolerance * scale
@@ -103,4 +157,4 @@ def _steps_up_to(longest: float, scheme: Scheme, now: Iterate, tolerance: float,
 
 def value_range(value: Floats) -> float:
     """A value that is level has only its size to go by."""
-    return float(max(np.ptp(value), 1e-4 * np.abs(value).max(), 1e-300))
+    return float(max(np.ptp(value), _LEVEL * np.abs(value).max(), 1e-300))

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 from gridsolve.arrays import Floats
 
+MOST_ITERATIONS = 100
+"""In one task. They share a preconditioner, and are lost together if the worker is."""
+
 
 @dataclass(frozen=True)
 class Work:
@@ -25,3 +28,5 @@ class Result:
     changes: list[float]
     converged: bool
     failure: str
+    problems: int = 0
+    """The nodes, times the steps at each."""

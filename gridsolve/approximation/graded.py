@@ -1,0 +1,94 @@
+"""The tensor grid with uneven knots and multilinear interpolation. Its coefficients are its values.
+
+The level fixes how many cells it has in all. Where they lie follows from a solution: see grading.py.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from gridsolve.approximation.basis import Basis, GridSettings
+from gridsolve.arrays import Arrays, Floats, Integers
+
+
+class Graded(Basis):
+    """The last dimension runs fastest. Outside the box a function goes on linearly."""
+
+    is_graded = True
+
+    def __init__(self, axes: Sequence[Floats]) -> None:
+        self._axes, self.box = list(axes), np.array([[knots[0], knots[-1]] for knots in axes])
+        self._sides = tuple(map(len, axes))
+
+    @classmethod
+    def regular(cls, box: Floats, settings: GridSettings) -> Self:
+        return cls([np.linspace(lower, upper, 2**settings.level + 1) for lower, upper in box])
+
+    @classmethod
+    def count(cls, dimensions: int, settings: GridSettings) -> int:
+        return (2**settings.level + 1) ** dimensions
+
+    @classmethod
+    def coarser(cls, settings: GridSettings) -> None:
+        return None
+
+    @classmethod
+    def finer(cls, settings: GridSettings) -> GridSettings:
+        return replace(settings, level=settings.level + 1)
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> Self:
+        return cls(np.split(arrays["axes"], np.cumsum(arrays["lengths"])[:-1]))
+
+    def to_arrays(self) -> Arrays:
+        return {"axes": np.concatenate(self._axes), "lengths": np.array(self._sides)}
+
+    def describe(self) -> str:
+        return "full, with uneven steps"
+
+    def __len__(self) -> int:
+        return math.prod(self._sides)
+
+    @property
+    def axes(self) -> list[Floats]:
+        return self._axes
+
+    def with_axes(self, axes: Sequence[Floats]) -> Self:
+        return type(self)(axes)
+
+    @cached_property
+    def points(self) -> Floats:
+        return np.stack(np.meshgrid(*self._axes, indexing="ij"), axis=-1).reshape(len(self), -1)
+
+    def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
+        return values
+
+    def at_nodes(self, coefficients: Floats) -> Floats:
+        return coefficients
+
+    def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
+        def evaluate(points: Floats) -> Floats:
+            rows, weights = [np.zeros(len(points), np.int64)], [np.ones(len(points))]
+            for knots, x in zip(self._axes, points.T, strict=True):
+                cell = np.clip(np.searchsorted(knots, x, "right") - 1, 0, len(knots) - 2)
+                share = (x - knots[cell]) / (knots[cell + 1] - knots[cell])
+                rows = [row * len(knots) + end for row in rows for end in (cell, cell + 1)]
+                weights = [weight * own for weight in weights for own in (1 - share, share)]
+            result = np.zeros((len(points), coefficients.shape[1]))
+            for row, weight in zip(rows, weights, strict=True):
+                result += weight[:, None] * coefficients[row]
+            return result
+
+        return evaluate
+
+    def truncated(self, coefficients: Floats, steps: int) -> Floats:
+        coarse = type(self)([np.append(knots[: -1 : 2**steps], knots[-1]) for knots in self._axes])
+        return coarse.function(self.function(coefficients)(coarse.points))(self.points)
+
+    @property
+    def finest_cells(self) -> Integers:
+        return np.array(self._sides) - 1
