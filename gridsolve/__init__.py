@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from gridsolve.modelling.states import Box
     from gridsolve.solution.solution import Solution
     from gridsolve.solution.stored import load
-    from gridsolve.solving import resume, solve, sweep, write_dag
+    from gridsolve.solving import calibrate, resume, solve, sweep, write_dag
     from gridsolve.submit.htcondor.jobs import HTCondor
     from gridsolve.submit.htcondor.pilots import Pilots
     from gridsolve.submit.mock import Mock
@@ -50,7 +50,7 @@ _MODULES = {
     "modelling.states": "Box",
     "solution.solution": "Solution",
     "solution.stored": "load",
-    "solving": "resume solve sweep write_dag",
+    "solving": "calibrate resume solve sweep write_dag",
     "submit.htcondor.jobs": "HTCondor",
     "submit.htcondor.pilots": "Pilots",
     "submit.mock": "Mock",
@@ -59,39 +59,10 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
-    "HJB",
-    "AccuracyWarning",
-    "Bellman",
-    "Box",
-    "Discrete",
-    "Equilibrium",
-    "GridsolveError",
-    "HTCondor",
-    "InputError",
-    "Logit",
-    "Markov",
-    "Mock",
-    "Normal",
-    "Number",
-    "OptimalStopping",
-    "Pilots",
-    "Solution",
-    "SolveError",
-    "SparseGrid",
-    "SparseInterpolant",
-    "Variables",
-    "interp",
-    "load",
-    "maximum",
-    "minimum",
-    "resume",
-    "rouwenhorst",
-    "solve",
-    "status",
-    "sweep",
-    "tauchen",
-    "where",
-    "write_dag",
+    "HJB", "AccuracyWarning", "Bellman", "Box", "Discrete", "Equilibrium", "GridsolveError", "HTCondor", "InputError",
+    "Logit", "Markov", "Mock", "Normal", "Number", "OptimalStopping", "Pilots", "Solution", "SolveError",
+    "SparseGrid", "SparseInterpolant", "Variables", "calibrate", "interp", "load", "maximum", "minimum", "resume",
+    "rouwenhorst", "solve", "status", "sweep", "tauchen", "where", "write_dag",
 ]  # fmt: skip
 
 

@@ -1,8 +1,8 @@
 """The verbs: solve a model, go on with a run, read its solution. The command line is a thin layer over them."""
 
 import os
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -19,6 +19,10 @@ from gridsolve.running.repeat import solved_before
 from gridsolve.running.request import ModelLike, read_request
 from gridsolve.solution.solution import Solution
 from gridsolve.solution.stored import load
+
+if TYPE_CHECKING:  # A calibration brings SciPy's optimisers, which a solve should not wait for.
+    from gridsolve.calibration.question import Residuals
+    from gridsolve.calibration.result import Calibration
 
 Folder = str | os.PathLike[str]
 
@@ -68,9 +72,9 @@ def resume(
     budget: float | None = None,
     progress: bool = True,
 ) -> Any:
-    """Go on with a run that stopped, by default on its last back end. Returns its Solution, or a sweep's table.
+    """Go on with a run that stopped, by default on its last back end.
 
-    With a larger `budget`, refinement that had used up its own goes on.
+    It returns what the call that began it would have. With a larger `budget`, refinement that used up its own goes on.
     """
     directory = RunDirectory.open(run)
     if max_iterations is not None:
@@ -83,6 +87,13 @@ def resume(
         check_device(directory.model, chosen)
         directory.remember(backend=standing, max_iterations=max_iterations)
         return sweeps.finish(directory, chosen, display, budget)
+    if directory.model.meta["kind"] == "calibration":
+        from gridsolve.calibration import result
+
+        if budget or max_iterations:
+            raise InputError("A calibration's trials keep the `budget` and `max_iterations` that it began with.")
+        directory.remember(backend=standing)
+        return result.finish(directory, chosen, display, keep=True)
     if budget is not None:
         launch.raise_budget(directory, budget)
     if directory.status()["state"] == "solved":
@@ -129,6 +140,42 @@ def sweep(
     run = RunDirectory.create(out, traced, sweeps.first_state(traced))
     run.remember(backend=standing)
     return sweeps.finish(run, chosen, display)
+
+
+def calibrate(
+    model: ModelLike,
+    out: Folder | None = None,
+    *,
+    free: Mapping[str, Sequence[float]],
+    residuals: "Residuals | str",
+    starts: int = 1,
+    settings: Mapping[str, Any] | None = None,
+    accuracy: float | None = None,
+    budget: float | None = None,
+    backend: BackendLike = None,
+    workers: int | None = None,
+    solver: str | None = None,
+    device: str | None = None,
+    progress: bool = True,
+) -> "Calibration":
+    """Find the `free` settings, each within its (lower, upper) bounds, at which the residuals are zero.
+
+    `residuals(model, solution)` returns a dict of numbers. With more of them than settings, their sum of squares is
+    made least, from so many `starts`. The other arguments are those of `solve`. Returns the `settings`, `residuals`
+    and `solution` that were found, and a `table` of all trials. Raises SolveError if there is no root.
+    """
+    from gridsolve.calibration import history, question, result
+
+    if out is not None:
+        require_folder("out", out)
+    request = read_request(model, settings, solver, device, accuracy, budget)
+    chosen, standing = placement.choose(backend, workers, request.standing)
+    display = Display(progress)
+    with question.asked(request, free, residuals, starts, display) as asked:
+        check_device(asked.record, chosen)
+        run = solved_before(asked.record, out, display)
+        run = run or launch.new_run(asked.record, history.History().to_record(), out, chosen, standing)
+        return result.finish(run, chosen, display, keep=out is not None)
 
 
 def write_dag(

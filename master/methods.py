@@ -34,8 +34,8 @@ def driver_for(problem: Problem) -> Driver:
 class Solver:
     """A `Method`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self._driver = problem, driver_for(problem)
+    def __init__(self, problem: Problem, driver: Driver | None = None) -> None:
+        self.problem, self._driver = problem, driver or driver_for(problem)
         self._control = Control(self._driver)
         self.sample = self._control.sample
         self._read = lru_cache(1)(lambda state: Checkpoint.of(problem, state))

@@ -19,7 +19,7 @@ KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
 NAMES = """
     AccuracyWarning Bellman Box Discrete Equilibrium GridsolveError HJB HTCondor InputError Logit Markov Mock Normal
     Number OptimalStopping Pilots Solution SolveError SparseGrid SparseInterpolant Variables
-    interp load maximum minimum resume rouwenhorst solve status sweep tauchen where write_dag
+    calibrate interp load maximum minimum resume rouwenhorst solve status sweep tauchen where write_dag
 """
 MODELS = {  # The class, its parameters, its states and its policy.
     "growth": "Growth: sectors beta delta zeta psi gamma eta: k theta: c l inv",
@@ -38,6 +38,7 @@ POOL = "workers * memory disk python container packages gpu_workers schedd colle
 CALLS = {
     "solve": f"model out * {SOLVE} progress",
     "sweep": f"model out * vary cases {SOLVE} progress",
+    "calibrate": f"model out * free residuals starts {SOLVE.removesuffix(' start_from')} progress",
     "write_dag": f"model out * {SOLVE}",
     "resume": "run * backend workers max_iterations budget progress",
     "load": "run model",
@@ -133,6 +134,7 @@ FLAGS = {
     "solve": "--set --accuracy --budget --solver --device --start-from --out --backend --workers",
     "resume": "--set --budget --backend --workers",
     "sweep": "--set --accuracy --budget --solver --device --start-from --vary --cases --out --backend --workers",
+    "calibrate": "--set --accuracy --budget --solver --device --free --residuals --starts --out --backend --workers",
     "status": "--json",
     "eval": "--model",
     "check": "--model --points --seed --start --json",

@@ -1,4 +1,4 @@
-"""The NAME=VALUE words of --set, --start and --vary."""
+"""The NAME=VALUE words of --set, --start, --vary and --free."""
 
 from collections.abc import Sequence
 
@@ -12,10 +12,10 @@ def assignments(words: Sequence[str], flag: str = "--set") -> Json:
     return {name: literal(text) for name, text in _pairs(words, flag).items()}
 
 
-def variations(words: Sequence[str]) -> dict[str, list[object]]:
-    texts = _pairs(words, "--vary")
+def variations(words: Sequence[str], flag: str = "--vary") -> dict[str, list[object]]:
+    texts = _pairs(words, flag)
     if len(texts) < len(words):
-        raise InputError("A setting is in two --vary. Give all its values in one, as in --vary beta=0.9,0.95.")
+        raise InputError(f"A setting is in two {flag}. Give all its values in one, as in {flag} beta=0.9,0.95.")
     return {name: [literal(value) for value in split_values(text) if value.strip()] for name, text in texts.items()}
 
 

@@ -75,7 +75,7 @@ def build() -> Parser:
     _backend(solve)
 
     resume = command("runs:resume", "go on after a crash, Ctrl-C or an iteration cap")
-    resume.add_argument("run", metavar="DIR", help="the folder of a run or a sweep")
+    resume.add_argument("run", metavar="DIR", help="the folder of a run, a sweep or a calibration")
     resume.add_argument("file", nargs="?", metavar="run.toml", help="take the back end and [pool] from this file")
     resume.add_argument("--set", action="append", default=[], metavar="max_iterations=N", help="raise the cap")
     _budget(resume)
@@ -89,8 +89,20 @@ def build() -> Parser:
     sweep.add_argument("--out", metavar="DIR", required=True, help="a new or empty folder for the sweep")
     _backend(sweep)
 
+    calibrate = command("runs:calibrate", "find the settings that clear markets or match moments")
+    _model(calibrate, takes_start=False)
+    calibrate.add_argument(
+        "--free", action="append", required=True, metavar="NAME=LOWER,UPPER", help="a setting to find; repeatable"
+    )
+    calibrate.add_argument(
+        "--residuals", metavar="FILE.py[:NAME]", help="a function of model and solution (default: MODEL's `residuals`)"
+    )
+    calibrate.add_argument("--starts", type=int, default=1, metavar="N", help="points to search from (default: 1)")
+    calibrate.add_argument("--out", metavar="DIR", help="a new or empty folder for the run (default: one under runs/)")
+    _backend(calibrate)
+
     status = command("status:status", "show how far a run is, also while it is going")
-    status.add_argument("run", metavar="DIR", help="the folder of a run or a sweep")
+    status.add_argument("run", metavar="DIR", help="the folder of a run, a sweep or a calibration")
     status.add_argument("--json", action="store_true", help="print JSON")
 
     evaluate = command("results:evaluate", "print the value and policies at the points in a CSV file", "eval")
@@ -136,7 +148,7 @@ def _settings(parser: Parser) -> None:
     )
 
 
-def _model(parser: Parser) -> None:
+def _model(parser: Parser, takes_start: bool = True) -> None:
     parser.add_argument("model", metavar="MODEL", help="a built-in name, file.py, file.py:Class or run.toml")
     _settings(parser)
     parser.add_argument(
@@ -145,7 +157,8 @@ def _model(parser: Parser) -> None:
     _budget(parser)
     parser.add_argument("--solver", metavar="newton|ipopt", help="for the problem at each node (default: newton)")
     parser.add_argument("--device", metavar="cpu|cuda", help="where workers compute (default: cpu)")
-    parser.add_argument("--start-from", metavar="DIR", help="a solved run to take the first guess from")
+    if takes_start:
+        parser.add_argument("--start-from", metavar="DIR", help="a solved run to take the first guess from")
 
 
 def _budget(parser: Parser) -> None:

@@ -8,8 +8,9 @@ import pyarrow.compute
 
 from gridsolve.cli.assignments import assignments
 from gridsolve.cli.console import Output, tell
-from gridsolve.formats.tables import check_target, write_table
+from gridsolve.formats.tables import check_target, write_output, write_table
 from gridsolve.formats.text import counted
+from gridsolve.master.run_directory import RunDirectory
 from gridsolve.solution.evaluation import Evaluation
 from gridsolve.solution.stored import load
 
@@ -44,6 +45,11 @@ def simulate(options: Namespace, output: Output) -> None:
 
 
 def report(options: Namespace, output: Output) -> None:
-    solution = load(options.run, options.model)
-    target = solution.report(options.out or Path(options.run, "report.html"))
+    run, target = RunDirectory.open(options.run), options.out or Path(options.run, "report.html")
+    if run.model.meta["kind"] == "calibration":
+        from gridsolve.calibration.pictures import page
+
+        write_output(target := check_target(target, (".html", ".htm")), page(run).encode())
+    else:
+        target = load(options.run, options.model).report(target)
     tell(f"Wrote {target}. Open it in a browser.")

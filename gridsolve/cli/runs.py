@@ -7,11 +7,12 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from gridsolve import solving
+from gridsolve.arrays import Json
 from gridsolve.cli.assignments import assignments, variations
 from gridsolve.cli.console import Output, tell
 from gridsolve.errors import AccuracyWarning, InputError
@@ -20,6 +21,10 @@ from gridsolve.master.display import duration
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.running import placement
 from gridsolve.running.run_file import RunFile
+from gridsolve.solution.solution import Solution
+
+if TYPE_CHECKING:
+    from gridsolve.calibration.result import Calibration
 
 
 def solve(options: Namespace, output: Output) -> None:
@@ -43,8 +48,28 @@ def resume(options: Namespace, output: Output) -> int:
         found = solving.resume(options.run, backend=backend, workers=workers, budget=options.budget, **settings)
         if isinstance(found, pa.Table):
             return _show_sweep(output, found, RunDirectory.open(options.run))
-        _tell_solved(RunDirectory.open(options.run))
+        if isinstance(found, Solution):
+            _tell_solved(RunDirectory.open(options.run))
+        else:
+            _show_calibration(output, found, options.run)
     return 0
+
+
+def calibrate(options: Namespace, output: Output) -> None:
+    free: Json = variations(options.free, "--free")
+    own_file = re.fullmatch(r"(.*\.py)(:\w+)?", options.model, re.IGNORECASE)
+    if not (residuals := options.residuals or (own_file and own_file[1])):
+        raise InputError("Name the file that has the function `residuals`, as in --residuals targets.py.")
+    shared = {"starts": options.starts, "backend": options.backend, **_shared(options)}
+    with nullcontext(options.out) if options.out else _new_folder(options.model) as out, _misses_told_last():
+        _show_calibration(output, solving.calibrate(options.model, out, free=free, residuals=residuals, **shared), out)
+
+
+def _show_calibration(output: Output, found: "Calibration", out: str | Path) -> None:
+    """The settings are printed as TOML, in full precision."""
+    output.text("\n".join(f"{name} = {value!r}" for name, value in found.settings.items()))
+    tell("\n".join(repr(found).splitlines()[:2]))
+    tell(f"The trials are in {Path(out, 'trials.csv')}, and the solution is the run {Path(out, 'solution')}.")
 
 
 def sweep(options: Namespace, output: Output) -> int:
@@ -82,9 +107,8 @@ def dag(options: Namespace, output: Output) -> None:
 
 
 def _shared(options: Namespace) -> dict[str, Any]:
-    flags = {
-        name: getattr(options, name) for name in ("accuracy", "budget", "workers", "solver", "device", "start_from")
-    }
+    names = "accuracy", "budget", "workers", "solver", "device", "start_from"
+    flags = {name: value for name, value in vars(options).items() if name in names}
     return {"settings": assignments(options.set), **flags}
 
 

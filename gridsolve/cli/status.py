@@ -24,6 +24,8 @@ def status(options: Namespace, output: Output) -> None:
         ("jobs", f"{jobs['submitted']:,} submitted, {jobs['failed']:,} failed, {jobs['evictions']:,} evictions"),
         ("time", f"{duration(seconds['wall'])}, with {duration(seconds['cpu'])} of the workers' CPU{left}"),
     ]
+    if not found["points"]:  # as in a calibration
+        del rows[1]
     if found["accuracy"]["estimate"] is not None:
         rows.insert(0, ("error", f"about {accuracy_text(found['accuracy'])}"))
     if found["state"] == "running":

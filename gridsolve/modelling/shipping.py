@@ -46,8 +46,13 @@ def files_read() -> Iterator[set[str]]:
         _opened.reset(token)
 
 
+def _module_of(model: object) -> ModuleType | None:
+    """Where an object's class, or a function, was defined."""
+    return sys.modules.get(getattr(model, "__module__", ""))
+
+
 def _folder(model: object) -> Path:
-    source = getattr(sys.modules.get(type(model).__module__), "__file__", None)
+    source = getattr(_module_of(model), "__file__", None)
     return Path(source).absolute().parent if source else Path.cwd()
 
 
@@ -70,7 +75,7 @@ def _modules(folder: Path) -> list[ModuleType]:
     ]
 
 
-def pack(model: object, opened: set[str]) -> dict[str, Array]:
+def pack(model: object, opened: set[str], what: str = "The model cannot be traced, and") -> dict[str, Array]:
     """Arrays of bytes for the traced model. With a data file go its siblings of that type, as for a table by age."""
     import cloudpickle
 
@@ -82,7 +87,7 @@ def pack(model: object, opened: set[str]) -> dict[str, Array]:
         if _is_users(path, folder) and path.suffix not in (".py", ".pyc") and path.is_file()
     ]
     files = {*read, *(s for path in read if path.suffix for s in path.parent.glob(f"*{path.suffix}") if s.is_file())}
-    sources = (getattr(module, "__file__", "") for module in (*modules, sys.modules.get(type(model).__module__)))
+    sources = (getattr(module, "__file__", "") for module in (*modules, _module_of(model)))
     files |= {path for source in sources if (path := Path(source or "").absolute()).is_file()}
     if (size := sum(path.stat().st_size for path in files)) > _MOST_BYTES:
         raise InputError(
@@ -108,7 +113,7 @@ def pack(model: object, opened: set[str]) -> dict[str, Array]:
             cloudpickle.register_pickle_by_value(module)
         Pickler(stream).dump(model)
     except Exception as error:
-        raise InputError(f"The model cannot be traced, and cannot be sent to workers either: {error}.") from None
+        raise InputError(f"{what} cannot be sent to workers: {error}.") from None
     finally:
         for module in by_value:
             cloudpickle.unregister_pickle_by_value(module)

@@ -82,6 +82,12 @@ def begin(
     model: Record, earlier: Earlier, out: Out, backend: Backend, standing: Mapping[str, Any], display: Display
 ) -> RunDirectory:
     state, pace = first_state(model, earlier, out, backend, display)
+    run = new_run(model, state, out, backend, standing)
+    run.write_ledger(Ledger(pace=pace))
+    return run
+
+
+def new_run(model: Record, state: Record, out: Out, backend: Backend, standing: Mapping[str, Any]) -> RunDirectory:
     if out is None:  # A login node may hide its /tmp from the schedd.
         run: RunDirectory = TemporaryRun(
             Path.cwd() if backend.name in POOLS else Path(tempfile.gettempdir()), model, state
@@ -89,7 +95,6 @@ def begin(
     else:
         run = RunDirectory.create(out, model, state)
     run.remember(backend=standing)
-    run.write_ledger(Ledger(pace=pace))
     return run
 
 

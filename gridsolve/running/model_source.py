@@ -41,6 +41,20 @@ def find_model(name: str, folder: Path = Path()) -> Source:
     raise InputError(f"`{name}` is not a built-in model, a .py file or a .toml file. {hint}")
 
 
+def find_function(name: str, default: str) -> types.FunctionType:
+    """`name` is `file.py:function`, or `file.py` for the function called `default`."""
+    file, _, member = (name, "", default) if name.lower().endswith(".py") else name.rpartition(":")
+    if not file.lower().endswith(".py"):
+        raise InputError(
+            f"Name the function `{default}` by its file, as in mine.py or mine.py:{default}, not `{name}`."
+        )
+    module = _execute(Path(file).expanduser())
+    functions = {key: value for key, value in vars(module).items() if isinstance(value, types.FunctionType)}
+    if member not in functions:
+        raise InputError(f"{file} has no function `{member}`. {did_you_mean(member, functions)}")
+    return functions[member]
+
+
 def _from_file(path: Path, member: str) -> Source:
     module = _execute(path)
     models = {name: value for name, value in vars(module).items() if is_model(value)}

@@ -34,6 +34,6 @@ def _essence(model: Record) -> str:
         for name, graph in model.meta.get("graphs", {}).items()
     }
     arrays = dict(model.arrays)
-    if "pickle" in arrays:
-        arrays["pickle"] = np.frombuffer(_CLASS_ID.sub(b"", arrays["pickle"].tobytes()), np.uint8)
+    for name in [name for name in arrays if name.rpartition("/")[2] == "pickle"]:
+        arrays[name] = np.frombuffer(_CLASS_ID.sub(b"", arrays[name].tobytes()), np.uint8)
     return Record({**model.meta, "graphs": graphs, "notes": []}, arrays).digest

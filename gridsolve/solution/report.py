@@ -44,34 +44,32 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
         check, warnings = None, [f"The solution could not be checked. {error}"]
     parts = [
         f"<h1>{name}</h1>",
-        _text(f"{f'{path.name}, ' if path else ''}gridsolve {__version__}"),
-        _table(description.overview_rows(examination.judged, ledger)),
-        *(_text(warning, "warning") for warning in dict.fromkeys([*description.notes_of(solved, ledger), *warnings])),
+        text(f"{f'{path.name}, ' if path else ''}gridsolve {__version__}"),
+        table(description.overview_rows(examination.judged, ledger)),
+        *(text(warning, "warning") for warning in dict.fromkeys([*description.notes_of(solved, ledger), *warnings])),
         "<h2>Accuracy of the policies</h2>",
         *(
-            [_text(description.verdict_text(check)), _table(description.policy_rows(check), header=True)]
+            [text(description.verdict_text(check)), table(description.policy_rows(check), header=True)]
             if check and check["cause"]
             else []
         ),
-        _picture("Where the error is", draw_accuracy, examination.judged),
+        picture("Where the error is", draw_accuracy, examination.judged),
         "<h2>Value and policies</h2>" if solved.evaluator.has_value else "<h2>Policies</h2>",
         *_slices(solved),
     ]
     if check:
         parts += [
             "<h2>Residuals off the grid</h2>",
-            _text("In log10: -3 is 0.001. The first row is the headline."),
-            _table(description.error_rows(check), header=True),
-            _picture("The distribution of residuals", plots.draw_errors, examination),
+            text("In log10: -3 is 0.001. The first row is the headline."),
+            table(description.error_rows(check), header=True),
+            picture("The distribution of residuals", plots.draw_errors, examination),
         ]
     if check and check["states"]:
         parts += [
             "<h2>Simulated paths and the box</h2>",
-            _text(
-                f"{check['outside_box']:.2%} of the periods are outside the box, where the solution is extrapolated."
-            ),
-            _picture("Simulated paths against the box", plots.draw_paths, examination),
-            _table(description.box_rows(check), header=True),
+            text(f"{check['outside_box']:.2%} of the periods are outside the box, where the solution is extrapolated."),
+            picture("Simulated paths against the box", plots.draw_paths, examination),
+            table(description.box_rows(check), header=True),
         ]
     parts += _distribution(solved)
     settings = [
@@ -79,22 +77,26 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     ]
     parts += [
         "<h2>Grid</h2>",
-        _picture("The points of the grid", plots.draw_grid, solved),
+        picture("The points of the grid", plots.draw_grid, solved),
     ]
     if solved.horizon is None:
-        parts += ["<h2>Convergence</h2>", _picture("The change in each iteration", plots.draw_convergence, solved)]
+        parts += ["<h2>Convergence</h2>", picture("The change in each iteration", plots.draw_convergence, solved)]
     parts += [
         "<h2>Workers</h2>",
-        _table(_accounts(ledger)),
-        _picture("Jobs over time, with evictions", plots.draw_workers, ledger),
+        table(_accounts(ledger)),
+        picture("Jobs over time, with evictions", plots.draw_workers, ledger),
         "<h2>Settings</h2>",
         f'<ul class="settings">{"".join(f"<li>{escape(setting)}</li>" for setting in settings)}</ul>',
     ]
+    return document(solved.problem.name, parts)
+
+
+def document(title: str, parts: Sequence[str]) -> str:
     return "\n".join(
         [
             '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{name}</title>\n<style>{_STYLE}</style>",
+            f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>",
             *parts,
             "</html>\n",
         ]
@@ -103,9 +105,9 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
 
 def notebook_view(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     rows = description.overview_rows(solved, ledger) + ([("folder", str(path))] if path else [])
-    picture = _slice_picture(solved, 3 - solved.evaluator.has_value, None)
-    notes = "".join(_text(note) for note in description.notes_of(solved, ledger))
-    return f"<div><b>Solution of {escape(solved.problem.name)}</b>{_table(rows)}{notes}{picture}</div>"
+    drawn = _slice_picture(solved, 3 - solved.evaluator.has_value, None)
+    notes = "".join(text(note) for note in description.notes_of(solved, ledger))
+    return f"<div><b>Solution of {escape(solved.problem.name)}</b>{table(rows)}{notes}{drawn}</div>"
 
 
 def _distribution(solved: Solved) -> list[str]:
@@ -115,12 +117,12 @@ def _distribution(solved: Solved) -> list[str]:
     try:
         found = distribution(solved, paths=1, periods=1, seed=0, start=None, tolerance=1.0)
     except GridsolveError as error:
-        return ["<h2>Distribution</h2>", _text(str(error))]
+        return ["<h2>Distribution</h2>", text(str(error))]
     return [
         "<h2>Distribution</h2>",
-        _text("In the long run." if solved.horizon is None else "By period, from the middle of the box."),
-        *(_text(note, "warning") for note in found.notes),
-        _picture("The distribution of the states", draw_distribution, found, solved.spaces[0].continuous.columns),
+        text("In the long run." if solved.horizon is None else "By period, from the middle of the box."),
+        *(text(note, "warning") for note in found.notes),
+        picture("The distribution of the states", draw_distribution, found, solved.spaces[0].continuous.columns),
     ]
 
 
@@ -140,7 +142,7 @@ def _slice_picture(solved: Solved, policies: int, along: str | None, by_period: 
         columns = ["value"] * solved.evaluator.has_value + few_columns(solved.policies, policies)
         plots.draw_slices(figure, slices(solved, columns, along, {}, by_period), columns)
 
-    return _picture(f"The solution along {along or 'its first state'}", draw)
+    return picture(f"The solution along {along or 'its first state'}", draw)
 
 
 def _accounts(ledger: Ledger) -> description.Rows:
@@ -159,22 +161,22 @@ def _accounts(ledger: Ledger) -> description.Rows:
     return rows
 
 
-def _picture(title: str, draw: Callable[..., None], *arguments: Any) -> str:
+def picture(title: str, draw: Callable[..., None], *arguments: Any) -> str:
     """A picture that cannot be drawn gives its reason, and the rest of the page stands."""
     figure, image = Figure(layout="constrained"), io.BytesIO()
     try:
         draw(figure, *arguments)
     except GridsolveError as error:
-        return _text(str(error))
+        return text(str(error))
     figure.savefig(image, format="svg", dpi=192, facecolor="white", metadata={"Date": None, "Creator": None})
     return f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}">'
 
 
-def _text(text: str, style: str = "aside") -> str:
-    return f'<p class="{style}">{escape(text)}</p>'
+def text(words: str, style: str = "aside") -> str:
+    return f'<p class="{style}">{escape(words)}</p>'
 
 
-def _table(rows: Sequence[Sequence[str]], header: bool = False) -> str:
+def table(rows: Sequence[Sequence[str]], header: bool = False) -> str:
     """The first row is the header, or else the first column."""
     lines = []
     for number, row in enumerate(rows):

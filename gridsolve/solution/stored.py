@@ -26,6 +26,11 @@ def load(run: str | os.PathLike[str], model: "ModelLike | None" = None) -> Solut
             f"{directory.name} is a sweep. Its table is {Path(directory.name, 'summary.csv')}, and each solved case "
             f"is a run in {Path(directory.name, 'cases')}."
         )
+    if directory.model.meta["kind"] == "calibration":
+        raise InputError(
+            f"{directory.name} is a calibration. Once it ends, its table is {Path(directory.name, 'trials.csv')}, and "
+            f"the solution that it found is the run {Path(directory.name, 'solution')}."
+        )
     _require_solved(directory)
     functions = {} if model is None else _functions(directory.model, model)
     return Solution(Solved(directory.model, directory.state, functions), directory.read_ledger(), directory.path)

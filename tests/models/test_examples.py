@@ -15,12 +15,14 @@ def solve(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "lines"), [("one_sector", 20), ("life_cycle", 30), ("job_search", 30), ("machine_replacement", 30)]
+    ("name", "lines"),
+    [("one_sector", 20), ("life_cycle", 30), ("job_search", 30), ("machine_replacement", 30), ("aiyagari", 40)],
 )
 def test_each_is_short_and_in_the_docs(name, lines):
     text = (EXAMPLES / f"{name}.py").read_text()
     assert len(text.splitlines()) <= lines
-    assert text in (EXAMPLES.parent / ("README.md" if name == "one_sector" else "docs/examples.md")).read_text()
+    page = {"one_sector": "README.md", "aiyagari": "docs/economies.md"}.get(name, "docs/examples.md")
+    assert text in (EXAMPLES.parent / page).read_text()
 
 
 def test_one_sector():
