@@ -55,13 +55,13 @@ class Examination:
         default = UNTRACED_POINTS if solved.problem.untraced else POINTS
         self._count = default if points is None else whole_number("points", points)
         self.solved, self._seed, self._start = solved, whole_number("seed", seed, 0), start
-        self._kept = solved.horizon or math.ceil(self._count / PATHS)
+        self._kept = solved.lifetime or math.ceil(self._count / PATHS)
         self.warnings: list[str] = []
 
     @cached_property
     def paths(self) -> Paths | None:
         """With no horizon, their first half is there to forget the start."""
-        periods, count = self.solved.horizon or 2 * self._kept, math.ceil(self._count / self._kept)
+        periods, count = self.solved.lifetime or 2 * self._kept, math.ceil(self._count / self._kept)
         return self._tried("The simulation", lambda: simulate(self.solved, periods, count, self._seed, self._start))
 
     @cached_property

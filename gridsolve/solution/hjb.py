@@ -112,22 +112,20 @@ class HJBEvaluator(Evaluator):
             residual = np.fmax(residual, rate * (self._evaluate("payoff", **states)["value"][0] - value))
         return np.abs(residual) / (rate * value_range(self.table[..., 0]))
 
+    def motion(self, x: Floats, discrete: Integers) -> Motion:
+        """A path that has stopped stays where it is, and time passes for all."""
+        problem, policy = self.problem, self.policy(x, discrete, 0)
+        blocks = {"x": x, "z": self._space.values(discrete), "u": policy}
+        going = 1 - policy[-1] if problem.stops else 1.0
+        drift, volatility = np.ones(x.shape), np.zeros(x.shape)
+        for rows, name in ((drift, "drift"), (volatility, "volatility")):
+            rows[: problem.moving.dimensions] = going * self._evaluate(name, **blocks)["value"]
+        rates = going * self._evaluate("rates", **blocks)["value"] if problem.decided else np.empty((0, len(x.T)))
+        return Motion(drift, volatility, rates, np.broadcast_to(going, len(discrete)) > 0)
+
     @cached_property
     def _diffusion(self) -> Diffusion:
-        problem = self.problem
-
-        def motion(x: Floats, discrete: Integers) -> Motion:
-            """A path that has stopped stays where it is, and time passes for all."""
-            policy = self.policy(x, discrete, 0)
-            blocks = {"x": x, "z": self._space.values(discrete), "u": policy}
-            going = 1 - policy[-1] if problem.stops else 1.0
-            drift, volatility = np.ones(x.shape), np.zeros(x.shape)
-            for rows, name in ((drift, "drift"), (volatility, "volatility")):
-                rows[: problem.moving.dimensions] = going * self._evaluate(name, **blocks)["value"]
-            rates = going * self._evaluate("rates", **blocks)["value"] if problem.decided else np.empty((0, len(x.T)))
-            return Motion(drift, volatility, rates, np.broadcast_to(going, len(discrete)) > 0)
-
-        return Diffusion(self._space, motion, problem.time_step, problem.jump_targets)
+        return Diffusion(self._space, self.motion, self.problem.time_step, self.problem.jump_targets)
 
     def law_of_motion(self) -> Move:
         return lambda x, discrete, u, t, rng: self._diffusion.move(x, discrete, rng)[:2]
@@ -143,12 +141,12 @@ class HJBEvaluator(Evaluator):
         for _ in range(_PERIODS):
             x, discrete, met = self._diffusion.move(x, discrete, rng)
             reached.append(met | (np.abs(x - bounds[:, :, None]) < margin))
+        often = np.mean(reached[_PERIODS // 2 :], axis=(0, 3))
+        often[0] *= self.motion(x, discrete).volatility.any(axis=1)  # With no noise, it is taken for a borrowing limit.
         return [
             f"`{name}` is at its {side} bound in {share:.0%} of the periods. "
             "Unless that is part of the model, widen it."
-            for name, shares in zip(
-                space.continuous.columns, np.mean(reached[_PERIODS // 2 :], axis=(0, 3)).T, strict=True
-            )
+            for name, shares in zip(space.continuous.columns, often.T, strict=True)
             for side, share in zip(("lower", "upper"), shares, strict=True)
             if share > _OFTEN
         ]

@@ -14,7 +14,7 @@ from gridsolve.formats.tables import table_of
 from gridsolve.solution.accuracy import Accuracy
 from gridsolve.solution.draws import Draws
 from gridsolve.solution.points import first_outside, points_of
-from gridsolve.solution.simulation import columns_along, is_timed, settled, simulate, simulate_from, starting_points
+from gridsolve.solution.simulation import columns_along, settled, simulate, simulate_from, starting_points
 from gridsolve.solution.solved import Points, Solved
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def moments_of(
 ) -> tuple[pa.Table, list[str]]:
     """The table, and any doubts about it."""
     doubts: list[str] = []
-    if is_timed(solved):
+    if solved.lifetime:
         found = simulate(solved, None, paths, seed, start)
     else:
         first = simulate(solved, 2 * whole_number("periods", periods, 2), paths, seed, start)
@@ -88,7 +88,7 @@ def impulse_response(
         whole_number("seed", seed, 0),
     )
     first, doubts = starting_points(solved, paths, start), list[str]()
-    if not start and not is_timed(solved):
+    if not start and not solved.lifetime:
         burnt, doubts = settled(solved, simulate(solved, _BURN_IN, paths, seed, None), seed, Accuracy.of(solved).target)
         first = first._replace(x=burnt.x[:, -1], discrete=burnt.discrete[-1])
     plain, struck = Draws(solved.problem, [seed, 2]), Draws(solved.problem, [seed, 2])

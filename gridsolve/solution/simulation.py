@@ -25,11 +25,6 @@ _SIGNIFICANT = 3.5
 """A mean that moves by more standard errors than this has not settled."""
 
 
-def is_timed(solved: Solved) -> bool:
-    """Whether the model has a horizon."""
-    return solved.horizon is not None
-
-
 def simulate(solved: Solved, periods: int | None, paths: int, seed: int, start: Mapping[str, Any] | None) -> Paths:
     draws = Draws(solved.problem, whole_number("seed", seed, 0))
     return simulate_from(solved, starting_points(solved, whole_number("paths", paths), start), periods, draws)
@@ -37,8 +32,8 @@ def simulate(solved: Solved, periods: int | None, paths: int, seed: int, start: 
 
 def simulate_from(solved: Solved, first: Points, periods: int | None, draws: Draws) -> Paths:
     """A finite horizon ends the paths early."""
-    periods = solved.horizon or PERIODS if periods is None else whole_number("periods", periods)
-    periods, paths = min(periods, solved.horizon or periods), len(first.t)
+    periods = solved.lifetime or PERIODS if periods is None else whole_number("periods", periods)
+    periods, paths = min(periods, solved.lifetime or periods), len(first.t)
     _require_room(solved, periods, paths)
     times = range(periods) if solved.horizon else [0] * periods
     with one_thread():
@@ -93,6 +88,8 @@ def starting_points(solved: Solved, paths: int | None, given: Mapping[str, Any] 
     columns, shape = columns_of(solved.states, given)
     _require_room(solved, 1, paths := paths or max(math.prod(shape), 1))
     centre, middle = solved.centre()
+    if "t" in solved.states.names:
+        centre[-1] = 0.0
     x, discrete = np.repeat(centre[:, None], paths, axis=1), np.full(paths, middle)
     points = Points(x, discrete, np.zeros(paths, np.int64))
     if not given:
@@ -155,7 +152,8 @@ def simulated_table(
 def paths_table(solved: Solved, paths: Paths) -> pa.Table:
     periods, count = paths.discrete.shape
     points, t = points_along(solved, paths), np.tile(np.arange(periods), count)
-    states = zip(solved.states.columns, [*points.x, *solved.markov_values(points)], strict=True)
+    columns = zip(solved.states.columns, [*points.x, *solved.markov_values(points)], strict=True)
+    states = [(name, column) for name, column in columns if name != "t"]
     policies = zip(solved.policies.columns, [column.T.ravel() for column in paths.policy], strict=True)
     outside = ("outside_box", solved.outside(points).astype(np.int8))
     return table_of([("path", np.repeat(np.arange(count), periods)), ("t", t), *states, *policies, outside])

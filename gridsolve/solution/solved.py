@@ -59,6 +59,11 @@ class Solved:
         """The estimate of the error, which a run of format 1 lacks."""
         return self.checkpoint.review.verdict if self.checkpoint.review else None
 
+    @property
+    def lifetime(self) -> int | None:
+        """The periods of a whole path, if there is a horizon. An HJB model's time is its last continuous state."""
+        return int(self.spaces[0].upper[-1]) + 1 if "t" in self.states.names else self.horizon
+
     @cached_property
     def evaluator(self) -> Evaluator:
         with one_thread():

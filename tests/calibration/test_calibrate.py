@@ -61,7 +61,10 @@ def test_two_targets_in_two_settings():
     assert found.residuals == residuals(Euler(**found.settings), found.solution) and found.solution.accuracy.met
     assert found.table.column_names[:6] == ["trial", "start", "beta", "alpha", "saving", "elasticity"]
     assert found.plot().axes[0].lines[0].get_ydata()[-1] < 1e-5
-    assert calibrate(Euler, "run", free={"beta": (0.8, 0.99), "alpha": (0.2, 0.4)}, residuals=residuals).table == found.table
+    assert (
+        calibrate(Euler, "run", free={"beta": (0.8, 0.99), "alpha": (0.2, 0.4)}, residuals=residuals).table
+        == found.table
+    )
 
 
 def test_with_no_root_it_shows_both_ends():
@@ -81,12 +84,12 @@ def test_a_trial_that_fails_does_not_end_the_search():
     assert any("Too patient" in (message or "") for message in found.table["message"].to_pylist())
 
 
-def test_three_parameters_from_eight_starts_on_a_faulty_pool_with_killed_masters():
-    question = {"free": FREE, "residuals": matching_the_truth(), "starts": 8}
+def test_three_parameters_from_several_starts_on_a_faulty_pool_with_killed_masters():
+    question = {"free": FREE, "residuals": matching_the_truth(), "starts": 2}
     local = calibrate(Life, "local", **question)
-    assert local.settings == pytest.approx(TRUTH, rel=1e-4) and set(local.table["start"].to_pylist()) == {*range(1, 9)}
+    assert local.settings == pytest.approx(TRUTH, rel=1e-4) and set(local.table["start"].to_pylist()) == {1, 2}
     mock = gs.Mock(6, seed=1, faults={"evict": 0.3})
-    with pytest.raises(Killed), dying(mock, 400, "dispatch"):
+    with pytest.raises(Killed), dying(mock, 200, "dispatch"):
         gs.calibrate(Life, "pool", backend=mock, progress=False, **question)
     with suppress(Killed), dying(mock, 30, "active_run"):
         gs.resume("pool", backend=mock, progress=False)

@@ -33,12 +33,12 @@ def test_three_parameters_from_eight_starts(folder):
     python = pool.script(folder / "python", f'{stall}\nexec "{sys.executable}" "$@"')
     (folder / "run.toml").write_text(f'model = "cohort.py"\n[pool]\npython = "{python}"\nmemory = "1GB"\n')
     gridsolve = [sys.executable, "-m", "gridsolve"]
-    command = [*gridsolve, "calibrate", "run.toml", "--residuals", "targets.py", "--starts", "8", "--workers", "1"]
+    command = [*gridsolve, "calibrate", "run.toml", "--residuals", "targets.py", "--starts", "8"]
     command += [f"--free={name}={lower},{upper}" for name, (lower, upper) in FREE.items()]
 
-    with subprocess.Popen([*command, "--backend", "pilots", "--out", "pool"], cwd=folder) as master:
+    with subprocess.Popen([*command, "--backend", "pilots", "--workers", "2", "--out", "pool"], cwd=folder) as master:
         try:
-            subprocess.run([*command, "--out", "local"], cwd=folder, check=True, timeout=300)
+            subprocess.run([*command, "--workers", "1", "--out", "local"], cwd=folder, check=True, timeout=300)
             until((folder / "stalled").exists)
             assert condor("condor_vacate_job", until(lambda: jobs(folder, RUNNING))[0]["id"]).returncode == 0
             until(lambda: iterations(folder / "pool") >= 2)

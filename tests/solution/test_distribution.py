@@ -137,6 +137,35 @@ def test_a_drift_that_switches_has_its_beta_distribution():
     assert deviation(found, "x") == pytest.approx(0.2, rel=2e-3)
 
 
+def test_rates_that_vary_and_a_horizon_in_continuous_time():
+    class Varying(gs.HJB):
+        """x tends to 1, where z leaves 0 at the rate 3 and returns at the rate 1."""
+
+        rho = 0.05
+
+        def states(self):
+            return gs.Box(x=(0, 2)), gs.Markov(z=[0, 1])
+
+        def reward(self, s, u):
+            return s.x + 1
+
+        def drift(self, s, u):
+            return {"x": 1 - s.x}
+
+        def rates(self, s, u):
+            return {"z": [1.0, 3 * s.x]}
+
+    class Timed(Varying):
+        horizon = 2.5
+
+    assert solve(Varying()).distribution().means == pytest.approx({"x": 1, "z": 0.75}, abs=1e-3)
+    solution = solve(Timed())
+    found = solution.distribution(start={"x": 0})
+    np.testing.assert_allclose(found.means["x"], 1 - np.exp(-np.arange(3)), atol=0.03)
+    assert found.table.column_names == ["t", "x", "z", "mass"] and solution.simulate()["t"].to_pylist() == [0, 1, 2]
+    assert solution.check(points=100)["outside_box"] == 0
+
+
 def test_a_face_that_is_never_reached_gets_no_mass():
     class Logistic(gs.HJB):
         """dx = x (1 - x) dt + x dW / 2 stays at 0 from 0. From anywhere else it tends to a Gamma(7, 1 / 8)."""

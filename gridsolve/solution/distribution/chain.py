@@ -1,7 +1,7 @@
 """The Markov chain that a solution makes on a mesh, and where that chain ends up."""
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, kron
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import bicgstab, splu
 
@@ -25,12 +25,12 @@ def lottery_rates(mesh: Mesh, outcomes: Outcomes) -> csr_array:
     return csr_array(((chances * outcomes.chance).ravel(), (origins.ravel(), nodes.ravel())), (mesh.size, mesh.size))
 
 
-def diffusion_rates(mesh: Mesh, nodes: Cloud, drift: Floats, variance: Floats, jumps: csr_array) -> csr_array:
+def diffusion_rates(mesh: Mesh, nodes: Cloud, drift: Floats, variance: Floats) -> csr_array:
     """The rates of moving to a neighbour that match the drift, and the variance too where no rate is then negative.
 
     Otherwise the variance is the least that allows it, which is the upwind scheme. Nothing passes a face.
     """
-    rates = kron(eye_array(mesh.size // mesh.states), jumps, format="csr")
+    rates = csr_array((mesh.size, mesh.size))
     for number, axis in enumerate(mesh.axes):
         place, stride = np.searchsorted(axis, nodes.x[number]), mesh.stride(number)
         below, above = np.diff(axis, prepend=axis[0])[place], np.diff(axis, append=axis[-1])[place]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from gridsolve.arrays import Floats
 from gridsolve.formats.text import rough
@@ -84,10 +84,7 @@ class _LongRun:
         solved, nodes = self._solved, mesh.cloud(np.ones(mesh.size))
         conduct, outcomes = Conduct.at(solved, nodes, 0), None
         if solved.problem.kind == "hjb":
-            from gridsolve.worker.hjb.scheme import jump_rates
-
-            drift, variance = _drift_and_variance(solved, nodes, conduct.policy)
-            rates = chain.diffusion_rates(mesh, nodes, drift, variance, jump_rates(solved.space(0)))
+            rates, variance = _forward_rates(solved, mesh, nodes)
         else:
             outcomes = conduct.outcomes(solved, nodes, 0)
             rates = chain.lottery_rates(mesh, outcomes)
@@ -162,11 +159,20 @@ def _domain(solved: Solved, t: int) -> Floats:
     return np.column_stack([np.minimum(declared, working)[:, 0], np.maximum(declared, working)[:, 1]])
 
 
-def _drift_and_variance(solved: Solved, nodes: Cloud, policy: Floats) -> tuple[Floats, Floats]:
-    blocks = solved.problem.at(0, nodes.x, nodes.discrete) | solved.problem.control_blocks(policy)
+def _forward_rates(solved: Solved, mesh: Mesh, nodes: Cloud) -> tuple[csr_array, Floats]:
+    """With them comes each state's variance at each node."""
+    from gridsolve.solution.hjb import HJBEvaluator
+    from gridsolve.worker.hjb.scheme import jump_rates
+
+    evaluator = solved.evaluator
+    assert isinstance(evaluator, HJBEvaluator)
     require_code(solved.problem.untraced, solved.functions)
-    drift, volatility = (solved.problem.evaluate(name, **blocks) for name in ("drift", "volatility"))
-    return np.broadcast_to(drift, nodes.x.shape), np.broadcast_to(volatility**2, nodes.x.shape)
+    drift, volatility, varying, going = evaluator.motion(nodes.x, nodes.discrete)
+    jumps = diags_array(1.0 * going) @ kron(eye_array(mesh.size // mesh.states), jump_rates(solved.space(0)))
+    every = np.arange(mesh.size)
+    for rates, targets in zip(varying, evaluator.problem.jump_targets, strict=True):
+        jumps = jumps + csr_array((rates, (every, every - nodes.discrete + targets[nodes.discrete])), jumps.shape)
+    return chain.diffusion_rates(mesh, nodes, drift, volatility**2) + jumps, volatility**2
 
 
 def _arrivals(outcomes: Outcomes, mass: Floats) -> Cloud:

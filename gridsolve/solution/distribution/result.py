@@ -13,7 +13,7 @@ from gridsolve.formats.tables import table_of
 from gridsolve.solution.distribution import on_mesh, simulated
 from gridsolve.solution.distribution.mesh import Cloud
 from gridsolve.solution.distribution.population import Found
-from gridsolve.solution.simulation import is_timed, simulate, starting_points
+from gridsolve.solution.simulation import simulate, starting_points
 from gridsolve.solution.solved import Solved
 from gridsolve.threads import one_thread
 
@@ -93,7 +93,7 @@ class Distribution(_Parts):
 def method_of(solved: Solved) -> Method:
     """A mesh serves where it can be halved at least once."""
     cells, is_hjb = on_mesh.FIRST_CELLS.get(solved.problem.dimensions), solved.problem.kind == "hjb"
-    if cells is None or (is_hjb and is_timed(solved)) or not on_mesh.fits(solved, 2 * cells):
+    if cells is None or (is_hjb and solved.lifetime) or not on_mesh.fits(solved, 2 * cells):
         return "simulation"
     return "forward equation" if is_hjb else "lottery"
 
@@ -112,7 +112,7 @@ def distribution(
             found = on_mesh.on_mesh(solved, cloud, tolerance)
     else:
         paths = paths if len(first.t) == 1 else len(first.t)
-        if is_timed(solved):
+        if solved.lifetime:
             found = simulated.by_period(solved, simulate(solved, None, paths, seed, start))
         else:
             found = simulated.long_run(solved, simulate(solved, periods, paths, seed, start), seed, tolerance)
@@ -121,14 +121,20 @@ def distribution(
 
 def _presented(solved: Solved, found: Found, names: list[str], method: Method) -> Distribution:
     def by_name(rows: Floats) -> dict[str, Number]:
-        return dict(zip(names, rows.T if is_timed(solved) else rows[0].tolist(), strict=True))
+        return dict(zip(names, rows.T if solved.lifetime else rows[0].tolist(), strict=True))
 
     every = found.populations
     columns, mass = np.hstack([own.columns for own in every]), np.concatenate([own.mass for own in every])
     t = np.repeat(np.arange(len(every)), [len(own.mass) for own in every])
     order = np.lexsort([*columns[: solved.states.size][::-1], t])
-    period = [("t", t)] if is_timed(solved) and "t" not in names else []
-    table = table_of([*period, *zip(names, columns[:, order], strict=True), ("mass", mass[order])])
+    period = [("t", t)] if solved.lifetime else []
+    table = table_of(
+        [
+            *period,
+            *((name, own) for name, own in zip(names, columns[:, order], strict=True) if name != "t"),
+            ("mass", mass[order]),
+        ]
+    )
     result = Distribution(table, by_name(np.array([own.means for own in every])), method)
     result.errors, result.notes = by_name(found.errors), list(found.doubts)
     result._continuous = [name for name in solved.spaces[0].continuous.columns or names if name != "t"]
