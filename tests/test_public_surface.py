@@ -56,7 +56,7 @@ CALLS = {
     "Normal": "* correlation points rule size **",
     "HTCondor": POOL,
     "Pilots": f"{POOL} lifetime",
-    "Mock": "workers * seed faults black_holes task_seconds job_seconds",
+    "Mock": "workers * seed faults black_holes task_seconds job_seconds match_seconds",
     "SparseGrid": "box level basis",
     "SparseInterpolant": "grid surpluses",
 }
