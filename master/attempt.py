@@ -31,6 +31,9 @@ class Discretisation:
     tentative: bool = False
     """Whether there is something else to try if this fails."""
 
+    optional: bool = False
+    """Whether a solution is already in hand, so that a failure needs no explanation."""
+
     def box(self, t: int) -> Floats:
         return self.boxes[min(t, len(self.boxes) - 1)]
 
@@ -81,9 +84,13 @@ class Iteration:
     fallback: Floats | None = None
     """The iterate to go back to if acceleration goes astray. It is None after a plain step."""
 
+    waiting: list[int] = field(default_factory=list)
+    """How many nodes were left unsolved, in each iteration on these grids that left any."""
+
     # For Anderson's method.
     history: History | None = None
     gains: list[float] = field(default_factory=list)
+    trust: int = 0
 
     # For Howard's step.
     policy: Floats | None = None

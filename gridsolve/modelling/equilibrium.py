@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from gridsolve.arrays import Json, Number
 from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import bounds
+from gridsolve.modelling.domains import short_of_poles, with_real_roots
+from gridsolve.modelling.given import GRID_SETTINGS, given
 from gridsolve.modelling.layout import RESERVED, Layout, UnknownVariable, Variables, require_distinct
 from gridsolve.modelling.model import Approximation, Model
 from gridsolve.modelling.shocks import Declared, Shocks
@@ -20,8 +22,18 @@ from gridsolve.modelling.user_code import blamed
 from gridsolve.symbolic.expression import ancestry, depends
 from gridsolve.symbolic.graph import Graph
 
-_REQUIRED = ("states", "controls", "transition", "expectations", "equations")
-_OPTIONAL = ("shocks", "guess", "terminal", "outputs", "errors", "indicator", "measured_on")
+_REQUIRED = ("states", "controls", "equations")
+_OPTIONAL = (
+    "transition",
+    "expectations",
+    "shocks",
+    "guess",
+    "terminal",
+    "outputs",
+    "errors",
+    "indicator",
+    "measured_on",
+)
 _FOREIGN = {"choices": "Only a gs.Bellman model has discrete choices."}
 
 
@@ -46,7 +58,7 @@ class Equilibrium(Model):
     _kind: ClassVar[str] = "equilibrium"
 
     def states(self) -> States:
-        """A gs.Box, or a tuple of gs.Box and gs.Markov."""
+        """A gs.Box, a gs.Markov, or a tuple of them."""
         raise NotImplementedError
 
     def shocks(self) -> Declared:
@@ -64,14 +76,19 @@ class Equilibrium(Model):
         """With a horizon, the policy after the last period: all of it that `expectations` reads."""
         return {}
 
+    @may_take_more
     def transition(self, s: Variables, u: Variables, shock: Variables) -> Named:
-        """Next period's continuous states, by name."""
-        raise NotImplementedError
+        """Next period's continuous states, by name.
+
+        The method may take `u_next` as a last argument. That is the policy at the very states which it returns, and
+        they are solved for.
+        """
+        return {}
 
     @may_take_more
     def expectations(self, s: Variables, u: Variables, s_next: Variables, u_next: Variables) -> Named:
         """What expectations are taken of, by name. The method may take `shock` as a last argument."""
-        raise NotImplementedError
+        return {}
 
     def equations(self, s: Variables, u: Variables, E: Variables) -> Residuals:
         """For each control, by its name, what must be 0.
@@ -144,8 +161,7 @@ class _EquilibriumTracer:
     def model_data(self) -> Json:
         controls, guessed = self._controls()
         u = {"u": controls}
-        moved = self.tracer.outputs("transition", "named", self.s, u, self.shock)
-        self.graphs["transition"] = Graph.of(x_next=self.space.moved(moved, "transition"))
+        self._transition(controls, guessed)
         expected = self._expectations(controls, guessed)
         arguments = self.s, u, {"E": expected}
         self._equations(controls, arguments)
@@ -159,6 +175,9 @@ class _EquilibriumTracer:
             self.graphs["indicator"] = Graph.of(**self.tracer.outputs("indicator", "number", {"surplus": policy}))
         if self.model.horizon is not None:
             self._terminal(controls + guessed, self.model.horizon)
+        if not given(self.model, GRID_SETTINGS & Equilibrium.__dataclass_fields__.keys()):
+            for name in ("expectations", "equations"):
+                self.graphs[name] = short_of_poles(self.graphs[name], self.tracer.samples)
         self.tracer.note_unread({"e": self.shocks.layout}, self.graphs.values())
         if (measured_on := self.model.measured_on()) not in ("path", "uniform"):
             raise InputError(f'`measured_on` must return "path" or "uniform", not {measured_on!r}.')
@@ -170,6 +189,7 @@ class _EquilibriumTracer:
             "shocks": self.shocks.to_json(),
             "graphs": {name: graph.to_json() for name, graph in self.graphs.items()},
             "measured_on": measured_on,
+            "has_guess": self.tracer.defines("guess"),
         }
 
     def _controls(self) -> tuple[Layout, Layout]:
@@ -194,6 +214,18 @@ class _EquilibriumTracer:
         self.tracer.block("u", self.tracer.samples["u_next"][: controls.size])
         return controls, guessed
 
+    def _transition(self, controls: Layout, guessed: Layout) -> None:
+        if not self.tracer.defines("transition"):
+            if self.space.dimensions and self.tracer.defines("expectations"):
+                raise InputError(f"{type(self.model).__name__} needs a method `transition`.")
+            self.graphs["transition"] = Graph.of(x_next=self.tracer.symbols["x"])
+            return
+        arguments: list[Argument] = [self.s, {"u": controls}, self.shock]
+        if parameter_count(self.model.transition) == 4:
+            arguments.append({"u_next": controls + guessed})
+        moved = self.tracer.outputs("transition", "named", *arguments)
+        self.graphs["transition"] = Graph.of(x_next=self.space.moved(moved, "transition"))
+
     def _expectations(self, controls: Layout, guessed: Layout) -> Layout:
         s_next = {"x_next": self.space.continuous, "z_next": self.space.markov}
         arguments: list[Argument] = [self.s, {"u": controls}, s_next, {"u_next": controls + guessed}]
@@ -205,7 +237,8 @@ class _EquilibriumTracer:
             if self.tracer.defines("outputs") and isinstance(error.__context__, UnknownVariable):
                 error.args = (f"{error}\n`u_next` has the controls, and those `outputs` that `guess` also returns.",)
             raise
-        self.graphs["expectations"] = Graph.of(terms=list(terms.values()))
+        symbols, graph = self.tracer.symbols, Graph.of(terms=list(terms.values()))
+        self.graphs["expectations"] = with_real_roots(graph, symbols, self.graphs["controls"](**symbols)["lower"])
         self.tracer.block("E", self.tracer.at_samples(list(terms.values())))
         return Layout.of({name: np.shape(term) for name, term in terms.items()})
 
@@ -249,17 +282,16 @@ class _EquilibriumTracer:
 
     def _terminal(self, readable: Layout, horizon: int) -> None:
         self.tracer.block("t", [horizon], np.array([[horizon]], float))
-        given = self.tracer.outputs("terminal", "named", self.s)
-        terms = self.graphs["expectations"](**self.tracer.symbols)["terms"]
+        last = self.tracer.outputs("terminal", "named", self.s)
+        readers = {name: self.graphs[name](**self.tracer.symbols) for name in ("transition", "expectations")}
         for name, symbols in readable.split(self.tracer.symbols["u_next"]).items():
-            if name not in given and depends(terms, np.ravel(symbols)):
-                raise InputError(f"`terminal` must also return `{name}`, which `expectations` reads.")
-        self.graphs["terminal"] = Graph.of(policy=readable.join(given, "terminal", missing=[0.0] * readable.size))
+            for reader, outputs in readers.items():
+                if name not in last and depends(next(iter(outputs.values())), np.ravel(symbols)):
+                    raise InputError(f"`terminal` must also return `{name}`, which `{reader}` reads.")
+        self.graphs["terminal"] = Graph.of(policy=readable.join(last, "terminal", missing=[0.0] * readable.size))
 
 
 def _checked(space: StateSpace) -> StateSpace:
-    if not space.dimensions:
-        raise InputError("An equilibrium model needs a continuous state. Return a gs.Box from `states`.")
     if any(chain.matrix is None or chain.continuous for chain in space.chains):
         raise InputError("Each gs.Markov of an equilibrium model needs a `transition` matrix of probabilities.")
     return space

@@ -33,6 +33,9 @@ class _Equilibrium(Protocol):
     @property
     def expectations(self) -> Callable[..., object]: ...
 
+    @property
+    def transition(self) -> Callable[..., object]: ...
+
 
 def steady_state(model: _Equilibrium, start: Mapping[str, object]) -> Variables:
     """`states` is not called, since it may be the caller: the methods themselves tell which names they settle."""
@@ -98,7 +101,8 @@ def _residuals(model: _Equilibrium, means: Named, values: Named) -> tuple[Named,
     outputs = call("outputs", "named", now, now, expected)
     if residuals.keys() != set(controls):
         raise InputError(f"`steady_state` needs `equations` to return a dict by control: {', '.join(controls)}.")
-    found = {name: value - now[name] for name, value in call("transition", "named", now, now, shock).items()}
+    moved = call("transition", "named", *(now, now, shock, now)[: max(parameter_count(model.transition), 3)])
+    found = {name: value - now[name] for name, value in moved.items()}
     for name in controls:
         found[name] = np.clip(residuals[name], now[name] - upper[name], now[name] - lower[name])
     return found | {name: value - now[name] for name, value in outputs.items() if name in values}, outputs

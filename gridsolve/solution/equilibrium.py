@@ -1,7 +1,7 @@
 """A solved equilibrium model: its policy is interpolated, then projected onto its bounds."""
 
 from collections.abc import Iterator
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class EquilibriumEvaluator(Evaluator):
         )
 
     def _conditions(self, x: Floats, discrete: Integers, t: int) -> Iterator[tuple[Integers, Conditions]]:
-        fused = self.function(t).grids.each[0].formula.is_portable
+        fused = self.function(t).grids.each[0].formula.is_portable or self.problem.is_implicit
         for _, points in by_discrete_state(discrete * (not fused)):
             kind = FusedConditions if fused else StagedConditions
             yield points, kind(self.problem, CPU, t, x[:, points], discrete[points], self._later(t))
@@ -78,6 +78,9 @@ class EquilibriumEvaluator(Evaluator):
         def move(x: Floats, discrete: Integers, u: Floats, t: int, rng: Draws) -> tuple[Floats, Integers]:
             following, blocks = rng.states(t, discrete), problem.at(t, x, discrete)
             shock = {"e": rng.shocks(len(discrete)), "z_next": space.values(following)}
+            if problem.is_implicit:
+                later = partial(self.function(problem.following(t)).at, states=following)
+                return problem.next_states(blocks | shock | {"u": u[: problem.controls.size]}, later), following
             return transition(problem.functions, None, None, **blocks, u=u, **shock)["x_next"], following
 
         return move

@@ -208,7 +208,9 @@ class Control:
         if self.problem.horizon is not None:
             attempt = self.driver.begin(own)
         else:
-            attempt = self.driver.begin(own, Earlier(answer.functions[0], 4 * answer.points, answer.changes))
+            attempt = self.driver.begin(
+                own, Earlier(answer.functions[0], 4 * answer.points, answer.changes, answer.gain)
+            )
         attempt.node_problems = answer.node_problems
         return attempt
 

@@ -128,7 +128,11 @@ class Plans:
 
     def following(self, review: Review, answer: Attempt) -> Discretisation | None:
         """The next step up from the answer, or None if there is none that could help and can be paid for."""
-        own, verdict, operator = replace(answer.discretisation, tentative=True), review.verdict, self.operator
+        own, verdict, operator = (
+            replace(answer.discretisation, tentative=True, optional=True),
+            review.verdict,
+            self.operator,
+        )
         assert verdict is not None and review.overshoot is not None
         matters = {name for name, part in verdict.parts.items() if part > _NEGLIGIBLE * self.target}
         if self.refines:

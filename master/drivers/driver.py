@@ -30,6 +30,9 @@ class Earlier(NamedTuple):
     changes: Sequence[float] = ()
     """Its iterations, if it is this run's own solution on another discretisation."""
 
+    gain: float | None = None
+    """Of those iterations. The first few on a new grid show only the errors that fade fast."""
+
 
 class Driver(ABC):
     def __init__(self, operator: Operator) -> None:

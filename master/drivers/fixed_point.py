@@ -62,6 +62,7 @@ class FixedPoint(Driver):
             rung -= 1
         attempt.changes = list(earlier.changes)
         attempt.iteration = iteration = Iteration(self._regular(attempt, rung), None, len(attempt.changes), rung)
+        iteration.gains = [earlier.gain] if earlier.gain else []
         if not earlier.changes:
             iteration.warm, iteration.safeguard = True, Safeguard(pause=operator.first_pause)
         iteration.grids, iteration.iterate = self.adapted(

@@ -4,9 +4,9 @@ With no horizon it is accelerated by Anderson's method. The distance to the limi
 recent gain, which is how far the policy moved for each unit by which its residual changed.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from gridsolve.formats.task import Task
 from gridsolve.formats.typed import decode, encode
 from gridsolve.master.attempt import Attempt, Discretisation, Iteration
 from gridsolve.master.method import GPU_BATCH, Trial
+from gridsolve.master.operators.linearisation import Linearisation, linearisation
 from gridsolve.master.operators.operator import Image, Measure, Operator, Points, Step, even_parts, trial_rows
 from gridsolve.master.safeguard import Limits
+from gridsolve.modelling.given import GRID_SETTINGS
 from gridsolve.problems.equilibrium import EquilibriumProblem
 from gridsolve.problems.exits import exits_of
 from gridsolve.problems.problem import Problem
@@ -42,14 +44,26 @@ _SMALL_FUNCTION = 2**15
 _ROUGH = 1e-3
 """The distance from its limit at which a policy's grids may be left or refined."""
 
+_EARLY, _FAR, _GROSS = 8, 1e-2, 3e-2
+"""In so many iterations on a new automatic grid, while they change it by more than that, errors above this are refined
+away at once. The iteration might not survive them."""
+
+_UNREAD = 0.1
+_JUMP_WIDTH, _JUMP_HEIGHT, _JUMP_MARGIN = 0.02, 0.8, 0.05
+"""A policy jumps if it covers that much of its range in this share of the box, at least so far from its faces."""
+
 MEMORY = Memory(depth=15, size=16e6, precision=np.float32, cutoff=1e-5)
-_LONGEST_JUMP = 0.01
+_LONGEST_JUMP, _MOST_TRUST = 0.01, 4
+"""As a share of the policy. On an automatic grid it doubles up to so many times, while jumps lower the residual."""
+
 _GAINS, _UNKNOWN_GAIN = 30, 1e6
 _ROUNDING, _HUGE = 1e-14, 1e25
 _NODE_TOLERANCES = 1e-11, 1e-5
 """Newton's last step is taken, and leaves an error far smaller than itself."""
 
 _PERIOD_TOLERANCE = 1e-10
+_MOST_WAITS, _IDLE_WAITS = 20, 3
+"""So many iterations on one grid may leave hard nodes unsolved, and so many without their number falling."""
 
 
 class ColemanOperator(Operator):
@@ -61,7 +75,17 @@ class ColemanOperator(Operator):
 
     def given(self, grids: Grids, t: int, terminal: bool) -> Floats:
         x, states = _flat(_nodes(grids))
-        return self.problem.given_policy("terminal" if terminal else "guess", t, x.T, states).T
+        policy = self.problem.given_policy("terminal" if terminal else "guess", t, x.T, states)
+        # A start that has moved off the box's faces is a second one, which tries the plain guess.
+        if not terminal and self._linear and np.array_equal(grids.each[0].box, self.problem.spaces[0].box):
+            policy[: self.problem.controls.size] = self._linear(x.T, states)
+        return policy.T
+
+    @cached_property
+    def _linear(self) -> Linearisation | None:
+        """On a grid that the user gave there is no second start, so it is the plain guess that comes first."""
+        given = self.problem.settings.given
+        return None if self.problem.has_guess or given is None or given & GRID_SETTINGS else linearisation(self.problem)
 
     def carried_over(self, problem: Problem, function: Fitted) -> Source:
         """Each discrete state takes the nearest of the earlier run's, and a column that it lacks takes the guess."""
@@ -95,7 +119,7 @@ class ColemanOperator(Operator):
             grids.largest * problem.shocks_with(quadrature).count <= _FEW_POINTS < _FEW_POINTS * problem.discrete_count
         )
         small = problem.controls.size * problem.dimensions <= _SMALL_JACOBIAN and problem.options.device == "cpu"
-        return grids.each[0].formula.is_portable or (few and small)
+        return grids.each[0].formula.is_portable or (few and small) or problem.is_implicit
 
     def work(self, nodes: int, grids: Grids, discretisation: Discretisation) -> float:
         problem, unknowns = self.problem, self.problem.controls.size
@@ -127,6 +151,9 @@ class ColemanOperator(Operator):
         worthwhile = max(_TASK_COST / cost, GPU_BATCH if problem.options.device == "cuda" else 0)
         most = problem.settings.batch or max(_FEWEST_NODES, min(worthwhile, _MOST_NUMBERS / unknowns**2))
         fused, tolerance = self.is_fused(later.grids, own.quadrature), _PERIOD_TOLERANCE
+        patient = problem.options.solver == "newton" and (
+            (own.optional and step.iteration is not None) or _is_patient(step)
+        )
         if step.iteration:
             tolerance = float(np.clip(10 * step.changes[-1] if step.changes else 1.0, *_NODE_TOLERANCES))
         part = cache(lambda *chosen: Record({}, (later.only(chosen) if chosen else later).to_arrays()))
@@ -138,7 +165,7 @@ class ColemanOperator(Operator):
                     known = np.unique(problem.successors(step.t, np.unique(states[rows]))[0])
                     inputs = list(map(part, known.tolist()))
                 nodes = x[rows], states[rows], start[rows, :unknowns], scale[:unknowns]
-                work = Work(step.t, *nodes, tolerance, known, fused, own.quadrature, step.tentative)
+                work = Work(step.t, *nodes, tolerance, known, fused, own.quadrature, step.tentative, patient)
                 tasks.append(
                     Task(name_of(handlers.handle), encode(work), (problem.record, *inputs), cost * len(work.x))
                 )
@@ -146,12 +173,17 @@ class ColemanOperator(Operator):
 
     def gather(self, step: Step, results: Iterable[Record]) -> Image:
         count = step.grids.nodes if step.points is None else sum(map(len, step.points.each))
-        table, filled = np.empty((count, self.problem.policy.size)), 0
+        table, filled, waiting = np.empty((count, self.problem.policy.size)), 0, 0
         for result in (decode(Result, record) for record in results):
             if result.policy is None:
                 return Image(failure=result.failure, problems=count)
             table[filled : filled + len(result.policy)], filled = result.policy, filled + len(result.policy)
-        image = Image(table, policy=table, problems=count)
+            waiting += result.waiting
+        if waiting and step.iteration and step.iteration.iterate is not None:
+            if step.iteration.fallback is not None or not _is_patient(step):
+                return Image(failure="Some nodes have no solution.", problems=count)
+            table = np.where(np.isfinite(table).all(axis=1, keepdims=True), table, step.iteration.iterate)
+        image = Image(table, policy=table, problems=count, waiting=waiting)
         if step.iteration is None and step.points is None:
             start = self._start(step, *_flat(_nodes(step.grids)))[0]
             image.changes = [float((np.abs(table - start) / column_scales(table, self.problem.guessed)).max())]
@@ -169,14 +201,20 @@ class ColemanOperator(Operator):
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
         problem, settings = self.problem, attempt.discretisation.grid
         together = function.grids.each[0].formula.is_portable  # One kernel reads the same tables in every state.
-        columns = problem.policy.size
+        columns, weights = problem.policy.size, np.ones(problem.policy.size)
+        if settings.relative and settings.threshold and problem.read:
+            # The error of a column that next period does not read is not magnified, so less than the target will do.
+            weights[:] = min(1.0, settings.threshold / (_UNREAD * problem.options.target))
+            if attempt.iteration and _is_early(attempt.changes, attempt.iteration):
+                settings, weights[:] = replace(settings, threshold=max(settings.threshold, _GROSS)), 0.0
+            weights[problem.read] = 1.0
 
         def relative_errors(basis: Basis, coefficients: Floats) -> Floats | None:
             if (surpluses := basis.surpluses(coefficients)) is None:
                 return None
             values = basis.at_nodes(coefficients).reshape(-1, columns)
             sizes = own_sizes(values, ZERO * column_scales(values, problem.guessed)).reshape(len(basis), 1, -1)
-            return (np.abs(surpluses) / sizes).max(axis=2)
+            return (np.abs(surpluses) / sizes * np.tile(weights, sizes.shape[2] // columns)).max(axis=2)
 
         def by_the_model(basis: Basis, coefficients: Floats) -> Floats | None:
             if (surpluses := basis.surpluses(coefficients)) is None:
@@ -199,6 +237,26 @@ class ColemanOperator(Operator):
             [np.clip(policy[: len(ends["lower"])], ends["lower"], ends["upper"]), policy[len(ends["lower"]) :]]
         ).T
 
+    @property
+    def is_smooth(self) -> bool:
+        return not self.problem.multipliers
+
+    def may_jump(self, attempt: Attempt) -> bool:
+        """As a portfolio may, from one bound to the other. It is looked for along each axis, through the centre."""
+        function, box, count = attempt.functions[0], self.problem.spaces[0].box, self.problem.discrete_count
+        if not function.grids.each[0].adapts or len(box) > 3:
+            return False
+        shares, steps = np.arange(_JUMP_MARGIN, 1 - _JUMP_MARGIN, _JUMP_WIDTH / 4), 4
+        for axis, (lower, upper) in enumerate(box):
+            line = np.tile(box.mean(axis=1), (len(shares), 1))
+            line[:, axis] = lower + shares * (upper - lower)
+            for values in (function(line, state) for state in {0, count // 2, count - 1}):
+                rises, ranges = np.abs(values[steps:] - values[:-steps]), np.ptp(values, axis=0)
+                steep = rises.max(axis=0) > _JUMP_HEIGHT * ranges + _FAR * column_scales(values, self.problem.guessed)
+                if np.any(steep & (rises[[0, -1]].max(axis=0) < (1 - _JUMP_HEIGHT) * ranges)):
+                    return True
+        return False
+
     def tolerance_for(self, target: float) -> float:
         return target / 50
 
@@ -213,27 +271,51 @@ class ColemanOperator(Operator):
             advice = exits_of(problem, 0, x.T, states, iteration.iterate.T).advice(problem.spaces[0], "policy")
             cause = "the policy grows without limit. Check the equations and the discount factor, or try damping=0.5"
             return Measure(table, np.inf, np.inf, False, diverged=f"{cause} or a better `guess`.\n{advice}".strip())
+        iteration.waiting = _waiting(step) + [image.waiting] * bool(image.waiting)
+        if image.waiting:
+            iteration.history = None
+            return Measure(table, _UNKNOWN_GAIN, _UNKNOWN_GAIN, False)
         memory = MEMORY if problem.settings.anderson else MEMORY._replace(depth=1)
         iteration.history = History.after(iteration.history, table, residual, memory)
+        scale = self._mixing_scale(scale)
         iteration.gains = [*iteration.gains, *iteration.history.gain(scale)][-_GAINS:]
         gain = max(iteration.gains, default=_UNKNOWN_GAIN)
         distance = 0.0 if change <= _ROUNDING else change * gain
-        nearly = distance <= min(_ROUGH, (own.grid.threshold or 1) / (1 if own.grid.relative else 10))
+        nearly = distance <= min(_ROUGH, (own.grid.threshold or 1) / 10)
+        if own.grid.relative:
+            left = float((np.abs(residual) / scale).max()) * gain
+            nearly = change <= _FAR and left <= min(_ROUGH, own.grid.threshold or 1)
+            nearly |= bool(own.grid.threshold) and not iteration.rung and _is_early([*step.changes, change], iteration)
         return Measure(
             table, float(np.linalg.norm(sampled(residual) / scale)), distance, nearly, gain if iteration.gains else 1.0
         )
 
+    def _mixing_scale(self, scale: Floats) -> Floats:
+        """Columns that next period does not read only follow the others, often steeply, so they get no weight."""
+        return np.where(np.isin(np.arange(len(scale)), self.problem.read or range(len(scale))), scale, np.inf)
+
     def advance(self, step: Step, iteration: Iteration, image: Image, measure: Measure) -> None:
         """A mix seeks any fixed point, also an explosive one. So it must not go against the residual, nor far."""
         settings, history, old, new = self.problem.settings, iteration.history, iteration.iterate, measure.iterate
-        assert history is not None and old is not None
-        iteration.fallback = None
-        if settings.anderson and iteration.accelerates and history.differences and not iteration.safeguard.pause:
-            scale = column_scales(new, self.problem.guessed)
+        assert old is not None
+        has_gained = (
+            step.discretisation.grid.relative and iteration.fallback is not None and not iteration.safeguard.idle
+        )
+        trust, iteration.trust, iteration.fallback = iteration.trust * has_gained, 0, None
+        if (
+            history
+            and history.differences
+            and settings.anderson
+            and iteration.accelerates
+            and not iteration.safeguard.pause
+        ):
+            scale = self._mixing_scale(column_scales(new, self.problem.guessed))
             jump = history.jump(scale, MEMORY)
             residual, move = history.residuals[-1] / scale, sampled(jump) / scale
             if np.sum((residual + move) * residual) > 0:
-                jump *= np.float32(min(_LONGEST_JUMP / (np.abs(move).max() or 1.0), 1.0))
+                length, longest = np.abs(move).max() or 1.0, _LONGEST_JUMP * 2**trust
+                jump *= np.float32(min(longest / length, 1.0))
+                iteration.trust = min(trust + int(length > longest), _MOST_TRUST)
                 iteration.fallback, new = history.image, new + jump
         iteration.iterate = new + settings.damping * (old - new) if settings.damping else new
 
@@ -241,6 +323,20 @@ class ColemanOperator(Operator):
         grid = discretisation.grid
         kinked = not self.regular(discretisation.box(0), grid).each[0].formula.is_portable and grid.basis == "linear"
         return f"Try {'basis=quadratic, ' * kinked}damping=0.5, another grid or a wider box."
+
+
+def _is_early(changes: Sequence[float], iteration: Iteration) -> bool:
+    return 0 < len(changes) - iteration.since <= _EARLY and changes[-1] > _FAR
+
+
+def _waiting(step: Step) -> list[int]:
+    return step.iteration.waiting if step.iteration and len(step.changes) > step.iteration.since else []
+
+
+def _is_patient(step: Step) -> bool:
+    counts = _waiting(step)
+    idle = len(counts) - 1 - int(np.argmin(counts)) if counts else 0
+    return step.iteration is not None and len(counts) < _MOST_WAITS and idle < _IDLE_WAITS
 
 
 def _nodes(grids: Grids) -> Points:

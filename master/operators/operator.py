@@ -71,6 +71,8 @@ class Image:
     changes: list[float] = field(default_factory=list)
     modulus: float = 1.0
     converged: bool = False
+    waiting: int = 0
+    """The nodes that were left for a later iteration."""
 
 
 class Measure(NamedTuple):

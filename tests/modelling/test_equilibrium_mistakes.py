@@ -35,7 +35,6 @@ REFUSED = {
     "cannot be called `path`": {"outputs": lambda self, s, u, E: {"path": u.c}},
     "Only a gs.Bellman model has discrete choices": {"choices": lambda self: {"work": [0, 1]}},
     r"def measured_on\(self\)": {"measured_on": "uniform"},
-    "needs a continuous state": {"states": lambda self: gs.Markov(z=[1], transition=[[1]])},
     "needs a `transition` matrix": {"states": lambda self: (gs.Box(k=(0.1, 1)), gs.Markov(z=[1, 2]))},
     "needs a method `terminal`": {"horizon": 3},
     "`terminal` must also return `c`": {"horizon": 3, "terminal": lambda self, s: {}},
@@ -62,12 +61,12 @@ STOPPED = {
     },
     r"`outputs` is not finite at k=0.05.*np.log": {"outputs": lambda self, s, u, E: {"v": np.log(s.k - 0.1)}},
     r"`guess` is not finite at k=0.05.*np.sqrt": {"guess": lambda self, s: {"c": np.sqrt(s.k - 0.1)}},
-    r"no solution .* at k=.*The equation of `c` is still 1.*Check that equation": {
+    r"no solution .* at k=.*The equation of `c` is still 1.*Check the equation": {
         "controls": lambda self, s: {"c": (None, None)},
         "guess": lambda self, s: {"c": 0.25},
         "equations": lambda self, s, u, E: {"c": np.abs(u.c - 0.2) + 1},
     },
-    "`c` is at a bound.*try the opposite sign": {
+    "Give the equation of `c` the opposite sign": {
         "controls": lambda self, s: {"c": (0.2, None)},
         "equations": lambda self, s, u, E: {"c": 0.1 - u.c},
     },

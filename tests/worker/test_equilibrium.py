@@ -11,9 +11,10 @@ from gridsolve.master.methods import driver_for
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import IRBC, OLG
 from gridsolve.problems.kinds import problem_of
-from gridsolve.worker.equilibrium import newton, rescue
+from gridsolve.worker.equilibrium import marquardt, newton, rescue
 from gridsolve.worker.equilibrium.conditions import NextPeriod
 from gridsolve.worker.equilibrium.fused import FusedConditions
+from gridsolve.worker.equilibrium.nodes import Nodes
 from gridsolve.worker.equilibrium.staged import StagedConditions
 from gridsolve.worker.kernels.device import CPU
 
@@ -146,19 +147,53 @@ def test_a_cheaper_jacobian_is_kept_only_where_it_is_good(factor, exact):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("model", [IRBC(irreversible=True, level=2), Saver()], ids=["irbc", "saver"])
-def test_the_rescue_alone_solves_what_newton_does(model, solver, monkeypatch):
+def test_the_rescue_alone_solves_what_newton_does(model, solver):
     conditions, start = conditions_of(model, rescue=solver)
-    scale = np.ones(len(start))
-    expected, solved = newton.solve(conditions, conditions.nodes, start, *conditions.bounds(), scale, 1e-12)
+    batch = Nodes(conditions, np.ones(len(start)), 1e-12)
+    expected, solved = batch.newton(start, batch.all)
     assert solved.all()
-    lower, upper = conditions.bounds()
-    for node in conditions.nodes:  # mu and its residual may both be 0, where Ipopt gets the root of its tolerance
-        found, _ = rescue._minimised(
-            conditions, node[None], start[:, [node]], lower[:, node], upper[:, node], scale, solver
-        )
+    for node in batch.all:  # mu and its residual may both be 0, where Ipopt gets the root of its tolerance
+        found, _ = rescue._minimised(batch, node[None], start[:, [node]], solver)
         np.testing.assert_allclose(found[:, 0], expected[:, node], atol=1e-5, rtol=0)
-    monkeypatch.setattr(rescue, "_starts", lambda *_: [])
-    np.testing.assert_allclose(rescue.solve(conditions, start, scale, 1e-12), expected, atol=1e-11, rtol=0)
+    (alone := rescue.Rescue(batch, start, ~solved)).one_by_one()
+    np.testing.assert_allclose(alone.u, expected, atol=1e-11, rtol=0)
+    with np.errstate(all="ignore"):
+        found, gaps = marquardt.minimise(batch, start, batch.all)
+    np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)
+    assert gaps.max() < 1e-9
+
+
+class Hard(gs.Equilibrium):
+    def states(self):
+        return gs.Box(x=(0, 1))
+
+    def controls(self, s):
+        return {"a": (None, None), "b": (None, None)}
+
+
+def rescued(equations, solved):
+    """With the nodes that are `solved` at a = 40 x, and the others at 0."""
+    conditions, start = conditions_of(type("Changed", (Hard,), {"equations": equations})(), 9, FusedConditions)
+    x = conditions.x[0]
+    start[0] = np.where(solved(x), 40 * x, 0)
+    found = rescue.Rescue(Nodes(conditions, np.ones(2), 1e-12), start, solved(x))
+    with np.errstate(all="ignore"):
+        found.together()
+    assert found.solved.all()
+    return x, found.u
+
+
+def test_a_singular_jacobian_does_not_stop_the_rescue():
+    x, (a, b) = rescued(lambda self, s, u, E: {"a": u.a + u.b - s.x, "b": (u.a + u.b) ** 3 - s.x**3}, lambda x: x > 1)
+    np.testing.assert_allclose(a + b, x, atol=1e-9)
+
+
+def test_continuation_reaches_a_root_that_is_defined_only_near_itself():
+    def narrow(self, s, u, E):
+        return {"a": np.log1p((u.a - 40 * s.x) / 4) + 0.1 * np.sqrt(4 + 40 * s.x - u.a) - 0.2, "b": u.b}
+
+    x, (a, _) = rescued(narrow, lambda x: x == x.min())
+    np.testing.assert_allclose(a, 40 * x, atol=1e-9)
 
 
 @pytest.mark.ipopt

@@ -1,5 +1,7 @@
 """Says why a node has no solution, in the model's own terms and units."""
 
+from importlib.util import find_spec
+
 import numpy as np
 
 from gridsolve.arrays import Booleans, Floats
@@ -60,7 +62,7 @@ def unsolved(period: Period, blocks: Blocks, u: Floats) -> SolveError:
         return SolveError(
             f"The objective has no maximum at {trial}: it keeps rising along `{name}`. Bound it in `controls`."
         )
-    advice = "" if problem.options.rescue == "ipopt" else " Ipopt may find it: install gridsolve's extra `ipopt`."
+    advice = "" if find_spec("cyipopt") else " Ipopt may find it: install gridsolve's extra `ipopt`."
     return SolveError(
         f"No maximum was found at {trial}. The objective may jump or be undefined close by, or the value function "
         f"may be diverging. Give a `guess` or tighter bounds, or change the box or the approximation.{advice}"

@@ -14,7 +14,7 @@ import numpy as np
 from gridsolve.approximation.fitted import Fitted, joined
 from gridsolve.arrays import Floats, Integers
 from gridsolve.problems.equilibrium import EquilibriumProblem
-from gridsolve.worker.kernels.device import Device
+from gridsolve.worker.kernels.device import CPU, Device
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,10 @@ class NextPeriod:
         row = int(np.searchsorted(self.known, state))
         return self.parts[row] if len(self.parts) == len(self.known) else self.whole.only([row])
 
+    def at(self, state: int, x: Floats) -> Floats:
+        """At the columns of x, as (columns, points)."""
+        return self.policy(state)(x.T, 0).T
+
 
 class Conditions(ABC):
     """At the points x (dimensions, n), each in its discrete state. Methods take `u` at those numbered `nodes`.
@@ -47,7 +51,12 @@ class Conditions(ABC):
     ) -> None:
         self.problem, self.device, self.t, self.states, self.later = problem, device, t, states, later
         self.x, self.nodes = device.put(x), device.put(np.arange(len(states)))
-        self._shared = device.put_all({"t": np.array([float(t)]), "parameters": problem.parameters})
+        typical = problem.typical(lambda: later.whole.at_nodes)
+        self._shared = device.put_all({"t": np.array([float(t)]), "parameters": problem.parameters, "typical": typical})
+
+    def at(self, x: Floats, states: Integers, later: NextPeriod | None = None) -> "Conditions":
+        """The same conditions at other points, on the CPU, and with any other policy for next period."""
+        return type(self)(self.problem, CPU, self.t, np.ascontiguousarray(x), states, later or self.later)
 
     @abstractmethod
     def bounds(self) -> tuple[Floats, Floats]: ...

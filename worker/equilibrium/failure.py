@@ -1,15 +1,18 @@
 """Says why a node has no solution: where it is, which method or equation is at fault, and what to change."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
-from gridsolve.arrays import Floats, Integers
+from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, SolveError
 from gridsolve.modelling.layout import Layout
 from gridsolve.symbolic.diagnosis import explain_nan
 from gridsolve.symbolic.graph import Graph
 from gridsolve.worker.equilibrium.conditions import Conditions
+from gridsolve.worker.equilibrium.diagnosis import advice
+from gridsolve.worker.equilibrium.rescue import SOLVED, Rescue
 
 _MOST_SHOWN = 12
 
@@ -47,35 +50,20 @@ def of_bounds(conditions: Conditions) -> Exception:
     return SolveError(f"A bound of `{name}` in `controls` is NaN {where}: {cause[1] if cause else 'it overflowed'}.")
 
 
-def of_outputs(conditions: Conditions, u: Floats) -> SolveError:
-    """For nodes where an output is not finite. `u` solves the first."""
-    return SolveError(_not_finite(conditions, 0, u, len(conditions.nodes), "outputs"))
-
-
-def of_equations(conditions: Conditions, node: Integers, u: Floats, count: int, scale: Floats) -> SolveError:
-    """For one of `count` unsolved nodes, whose best point is the column `u`."""
-    problem, (residuals, jacobians) = conditions.problem, conditions.linearised(u, node)
+def of_equations(rescue: Rescue) -> SolveError:
+    """For the nodes that are left unsolved."""
+    batch, node, count = rescue.batch, rescue.left[:1], len(rescue.left)
+    conditions, problem, u = batch.conditions, batch.problem, rescue.u[:, node]
+    residuals, jacobians = batch.linearised(u, node)
     if not np.isfinite(residuals).all():
-        fix = "No other start was finite either. Narrow the bounds in `controls`, or give a better `guess`."
-        return SolveError(f"{_not_finite(conditions, node[0], u[:, 0], count, 'equations')}\n{fix}")
-    lower, upper = (end[:, node[0]] for end in conditions.bounds())
-    point, left, jacobian = u[:, 0], residuals[:, 0], np.nan_to_num(jacobians[0], nan=0, posinf=0, neginf=0)
-    units = np.abs(jacobian) @ scale
-    worst = int(np.abs(np.clip(left / (units + 1e-300), (point - upper) / scale, (point - lower) / scale)).argmax())
-    name = problem.controls.columns[worst]
-    room = np.minimum(point - lower, upper - point) / scale
-    if room.min() <= 1e-6:
-        fix = (
-            f"`{problem.controls.columns[room.argmin()]}` is at a bound. If that may bind, its residual must be above "
-            "0 at a lower bound and below 0 at an upper one: try the opposite sign."
-        )
-    elif np.linalg.matrix_rank(jacobian * scale / (units[:, None] + 1e-300), 1e-10) < len(point):
-        fix = "The Jacobian is singular there: an equation may repeat the others, or not depend on the controls."
-    else:
-        fix = "Check that equation, shrink the box to states that have a solution, or give a better `guess`."
+        return SolveError(f"{_not_finite(conditions, node[0], u[:, 0], count, 'equations')}\n{advice(rescue)}")
+    if rescue.gaps[node[0]] <= SOLVED:
+        return SolveError(_not_finite(conditions, node[0], u[:, 0], count, "outputs"))
+    worst = int(np.abs(batch.gaps(u, node, residuals / batch.units(jacobians))).argmax())
     return SolveError(
         f"The equations have no solution that could be found {_where(conditions, node[0], count)}.\n"
-        f"The equation of `{name}` is still {left[worst]:.3g} with {_values(problem.controls, point)}.\n{fix}"
+        f"The equation of `{problem.controls.columns[worst]}` is still {residuals[worst, 0]:.3g} with "
+        f"{_values(problem.controls, u[:, 0])}.\n{advice(rescue)}"
     )
 
 
@@ -95,10 +83,13 @@ def _not_finite(conditions: Conditions, node: int, u: Floats, count: int, last: 
     expected = np.zeros(problem.sizes["E"])
     for successor, chance in zip(*problem.spaces[0].successors(int(conditions.states[node])), strict=True):
         future = blocks | {"e": shocks.T, "z_next": problem.spaces[0].values(successor)}
-        x_next = problem.graphs["transition"].evaluate(problem.functions, **future)["x_next"]
+        later = partial(conditions.later.at, successor)
+        x_next = problem.next_states(future, later)
         if (bad := ~np.isfinite(x_next).all(axis=0)).any():
-            return blamed("transition", future | {"e": shocks[bad.argmax()]})
-        future |= {"x_next": x_next, "u_next": conditions.later.policy(successor)(x_next.T, 0).T}
+            return blamed(
+                "transition", future | {"e": shocks[bad.argmax()], "u_next": later(blocks["x"][:, None])[:, 0]}
+            )
+        future |= {"x_next": x_next, "u_next": later(x_next)}
         terms = problem.graphs["expectations"].evaluate(problem.functions, **future)["terms"]
         if (bad := ~np.isfinite(terms).all(axis=0)).any():
             one = {name: block[:, bad.argmax()] if block.ndim == 2 else block for name, block in future.items()}

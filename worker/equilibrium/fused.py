@@ -1,5 +1,6 @@
 """The equilibrium conditions as one kernel, which interpolates and sums over next period's outcomes as it goes."""
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
 
 import numpy as np
@@ -14,6 +15,7 @@ from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.structure import entries
 from gridsolve.symbolic.traced import Traced, symbols
 from gridsolve.worker.equilibrium.conditions import Conditions, NextPeriod
+from gridsolve.worker.equilibrium.implicit import next_states
 from gridsolve.worker.kernels.device import Device
 from gridsolve.worker.kernels.kernel import Blocks
 
@@ -23,16 +25,22 @@ _LINEARISED = "linearised equations"
 class _Kernels:
     def __init__(self, formulas: Formulas, basis: Formula, device: Device) -> None:
         self._formulas, self._basis = formulas, basis
-        self.columns = sorted(entries(formulas.expression("expectations"), "u_next"))
-        """Those of next period's policy that the expectations read."""
+        self.columns = sorted(
+            entries([*formulas.expression("expectations"), *formulas.expression("transition")], "u_next")
+        )
+        """Those of next period's policy that are read."""
         self.named = cache(lambda name: device.kernel(self._graph(name)))
+
+    def _policy(self, y: Sequence[Value], order: int) -> list[Value]:
+        policy = list[Value]([0.0] * len(self._formulas.symbols["u_next"]))
+        for column, own in zip(self.columns, self._basis.derivatives(y, len(self.columns), order), strict=True):
+            policy[column] = differentiable(own, y)
+        return policy
 
     def _terms(self, order: int) -> Traced:
         formulas, (chance,), (weight,) = self._formulas, symbols("chance", 1), symbols("weight", 1)
-        y, policy = list(formulas.expression("transition")), list[Value]([0.0] * len(formulas.symbols["u_next"]))
-        for column, own in zip(self.columns, self._basis.derivatives(y, len(self.columns), order), strict=True):
-            policy[column] = differentiable(own, y)
-        return chance * weight * formulas.expression("expectations", x_next=y, u_next=policy)
+        y = next_states(formulas, self._policy)
+        return chance * weight * formulas.expression("expectations", x_next=y, u_next=self._policy(y, order))
 
     def _graph(self, name: str) -> Graph:
         formulas, u = self._formulas, self._formulas.symbols["u"]

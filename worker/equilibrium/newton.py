@@ -18,6 +18,9 @@ _FAST = 0.1
 _SHORTEST = 1 / 32
 """A step that was cut to this share is taken regardless, to get across a kink."""
 
+_MOST_FORCED = 2
+"""A node is given up when more of those have brought no gain."""
+
 _MOST_PIVOTS = 10
 _ROUNDING = 1e-14
 
@@ -53,14 +56,15 @@ def solve(
         residuals, jacobians = (cheaper or problem).linearised(u, nodes)
         step = _step(jacobians, problem.residuals(u, nodes) if cheaper else residuals, lower - u, upper - u, scale)
         share, fresh = np.ones_like(u[0]), np.full_like(solved, not cheaper)
+        forced = np.zeros_like(share)
         for count in range(_MOST_STEPS):
             length, untried = size(step), bool(cheaper) and count == 0
             done = (length <= (_ROUNDING if untried else tolerance)) & ~_beside_pole(step, u, lower, upper, scale)
             result[:, places], solved[places] = np.where(done, np.clip(u + step, lower, upper), u), done
-            if not (going := (np.isfinite(length) | untried) & ~done).any():
+            if not (going := (np.isfinite(length) | untried) & ~done & (forced <= _MOST_FORCED)).any():
                 break
             if not going.all():
-                places, jacobians, fresh = places[going], jacobians[going], fresh[going]
+                places, jacobians, fresh, forced = places[going], jacobians[going], fresh[going], forced[going]
                 u, step, lower, upper, share, length = (a[..., going] for a in (u, step, lower, upper, share, length))
 
             trial = np.clip(u + share * step, lower, upper)
@@ -68,6 +72,7 @@ def solve(
             ratio = size(following) / length
             taken = (ratio <= 1 - share / 4) | (np.isfinite(ratio) & (share <= _SHORTEST))
             fast, cut = (share == 1) & (ratio <= _FAST), ~taken & fresh
+            forced += (share <= _SHORTEST) & (ratio >= 1)
             u, step = np.where(taken, trial, u), np.where(fast, following, step)
             share, fresh = np.where(cut, share / 2, 1.0), ~fast
             if (again := np.flatnonzero(~fast & ~cut)).size:
@@ -92,6 +97,7 @@ def _step(jacobians: Floats, residuals: Floats, down: Floats, up: Floats, scale:
     low, high = (down == 0) & (residuals > 0), (up == 0) & (residuals < 0)
     step = trial = _held(jacobians, residuals, low | high, np.zeros_like(down))
     nodes, slack = np.flatnonzero(np.ones_like(down[0], bool)), 10 * _ROUNDING * scale
+    was_low, was_high = low, high
     for pivot in range(_MOST_PIVOTS):
         free = ~(low | high)
         now_low, now_high = free & (trial < down - slack), free & (trial > up + slack)
@@ -103,11 +109,12 @@ def _step(jacobians: Floats, residuals: Floats, down: Floats, up: Floats, scale:
         if pivot:
             right = ~wrong & np.isfinite(trial).all(axis=0)
             step[:, nodes[right]] = trial[:, right]
+            wrong &= ((now_low != was_low) | (now_high != was_high)).any(axis=0)
         if not wrong.any():
             break
         nodes, jacobians = nodes[wrong], jacobians[wrong]
         residuals, down, up = (a[:, wrong] for a in (residuals, down, up))
-        low, high = now_low[:, wrong], now_high[:, wrong]
+        was_low, was_high, low, high = (a[:, wrong] for a in (low, high, now_low, now_high))
         trial = _held(jacobians, residuals, low | high, np.where(low, down, up))
     return step
 

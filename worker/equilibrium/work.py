@@ -24,8 +24,13 @@ class Work:
     tentative: bool = False
     """Whether a failure is a result, since the master has more to try."""
 
+    patient: bool = False
+    """Whether a hard node may be left for a later iteration."""
+
 
 @dataclass(frozen=True)
 class Result:
     policy: Floats | None = None
     failure: str = ""
+    waiting: int = 0
+    """How many nodes were left unsolved. Each has a near solution, or else NaN."""
