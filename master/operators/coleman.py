@@ -165,7 +165,9 @@ class ColemanOperator(Operator):
                     known = np.unique(problem.successors(step.t, np.unique(states[rows]))[0])
                     inputs = list(map(part, known.tolist()))
                 nodes = x[rows], states[rows], start[rows, :unknowns], scale[:unknowns]
-                work = Work(step.t, *nodes, tolerance, known, fused, own.quadrature, step.tentative, patient)
+                work = Work(
+                    step.t, *nodes, tolerance, known, fused, own.quadrature, step.tentative, patient, own.optional
+                )
                 tasks.append(
                     Task(name_of(handlers.handle), encode(work), (problem.record, *inputs), cost * len(work.x))
                 )

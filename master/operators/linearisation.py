@@ -85,7 +85,7 @@ class _System:
         slopes: Floats = np.zeros((len(steady) - d, d))
         for _ in range(_MOST_STEPS if d else 0):
             found = np.linalg.solve(np.hstack([later[:, :d] + later[:, d:] @ slopes, today[:, d:]]), -today[:, :d])
-            change, slopes = np.abs(found[d:] - slopes), found[d:]
+            change, slopes = np.abs(found[d:] - slopes), found[d:].astype(float)
             if not np.any(change > _SETTLED * np.abs(slopes).max(axis=1, keepdims=True) + _TOLERANCE / self.scale[:d]):
                 return slopes if np.abs(np.linalg.eigvals(found[:d])).max() <= 1 + _SETTLED else None
         return None if d else slopes

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gridsolve.approximation.fitted import Fitted
-from gridsolve.errors import SolveError
+from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.typed import decode, encode
 from gridsolve.problems.equilibrium import EquilibriumProblem
@@ -24,6 +24,9 @@ from gridsolve.worker.problems import decoded
 _NEARLY_SOLVED = 1e-2
 """A node that waits takes its best point if the gap there is below this."""
 
+_FEW_NODES, _FEW_SHARE = 16, 0.03
+"""An optional iteration is given up, and not rescued, if Newton's method fails at more of a task's nodes than both."""
+
 # A policy may be 100 MB and is soon out of date, so it is kept only for as long as the worker keeps its record.
 _policies: WeakKeyDictionary[Record, Fitted] = WeakKeyDictionary()
 
@@ -32,8 +35,8 @@ def handle(record: Record, inputs: Sequence[Record]) -> Record:
     work, problem = decode(Work, record), decoded(EquilibriumProblem, inputs[0])
     try:
         return encode(_solved(problem, work, NextPeriod(work.known, [*map(_policy, inputs[1:])], work.quadrature)))
-    except SolveError as error:
-        if work.tentative:
+    except (InputError, SolveError) as error:
+        if work.optional or (work.tentative and isinstance(error, SolveError)):
             return encode(Result(failure=str(error)))
         raise
 
@@ -57,6 +60,8 @@ def _solved(problem: EquilibriumProblem, work: Work, later: NextPeriod) -> Resul
         policy = get(np.vstack([u, conditions.after(u, "outputs")]))
         if (solved := get(done) & np.isfinite(policy).all(axis=0)).all():
             return Result(policy.T)
+        if work.optional and work.patient and np.sum(~solved) > max(_FEW_NODES, _FEW_SHARE * len(solved)):
+            raise SolveError("Many nodes have no solution.")
     on_cpu = batch if device is CPU else Nodes(conditions.at(x, work.states), work.scale, work.tolerance)
     rescue = _rescued(Rescue(on_cpu, np.where(solved, get(u), start), solved), work.patient)
     policy = np.vstack([rescue.u, on_cpu.conditions.after(rescue.u, "outputs")])

@@ -27,6 +27,9 @@ class Work:
     patient: bool = False
     """Whether a hard node may be left for a later iteration."""
 
+    optional: bool = False
+    """Whether the run has a solution already, so that no failure can end it."""
+
 
 @dataclass(frozen=True)
 class Result:
