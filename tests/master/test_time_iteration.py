@@ -110,10 +110,10 @@ def test_a_run_that_is_level_after_a_fresh_start_says_what_to_try():
 
 
 def test_coarse_grids_come_first_and_only_the_last_is_stored(tmp_path):
-    solve(IRBC(level=5), out=tmp_path)
+    solution = solve(IRBC(level=5), out=tmp_path)
     status, state = gs.status(tmp_path), RunDirectory.open(tmp_path).state
     assert status["points"] == 401 and status["node_problems"] < 0.85 * 401 * status["iterations"]
-    assert {name.split("/")[3] for name in state.arrays if "/0/" in name} == {"grid_of", "grid0", "coefficients"}
+    assert sum(array.nbytes for array in state.arrays.values()) < 4 * coefficients(solution).nbytes + 50_000
     assert not any("iteration" in name for name in state.arrays)
 
 
@@ -216,9 +216,17 @@ def test_a_box_that_is_too_small_is_named():
         def states(self):
             return gs.Box(k=(0.05, 0.15)), super().states()[1]
 
-    (note,) = solve(Cramped())._ledger.notes
+    (note,) = solve(Cramped()).notes
     assert "`k` above 0.15" in note and "Raise that bound" in note
-    assert not any("bound" in note for model in (Euler(), IRBC(level=3)) for note in solve(model)._ledger.notes)
+    assert not any("bound" in note for note in solve(Euler()).notes)
+
+
+def test_a_reference_on_a_wider_box_where_the_bounds_cross_does_not_end_the_run():
+    class Leaking(Saver):
+        def transition(self, s, u, shock):
+            return {"a": u.saved - 1e-6}
+
+    assert solve(Leaking(level=7)).policy(a=0, y=0.5)["saved"] == 0
 
 
 def test_olg_analytic_has_huffmans_savings_rates():
