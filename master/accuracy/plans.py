@@ -197,7 +197,8 @@ class Plans:
             own = replace(own, grid=bases.family(grid.approximation).finer(grid))
         allowed, family = self.allowance(review), bases.family(own.grid.approximation)
         if own.grid.threshold:
-            most = int(answer.points * allowed / self._predicted(answer, own, answer.points))
+            growth = min(allowed / self._predicted(answer, own, answer.points), self.operator.most_growth)
+            most = int(answer.points * growth)
             own, review.exhausted = replace(own, grid=replace(own.grid, max_points=most)), most < 1.5 * answer.points
         else:
             if start.approximation == grid.approximation and not self._is_affordable(answer, own, allowed):

@@ -69,6 +69,7 @@ _MOST_WAITS, _IDLE_WAITS = 20, 3
 class ColemanOperator(Operator):
     problem: EquilibriumProblem
     coarse_saving = 1.0
+    most_growth = 4.0
     limits = Limits(patience=30, rise=5)
     first_pause = 10
     """A guess is often too far off for past iterations to tell about the next."""

@@ -164,6 +164,9 @@ class Operator(ABC):
     has_tails: ClassVar[bool] = False
     """Whether every positive state gets a tail like a power's."""
 
+    most_growth: ClassVar[float] = np.inf
+    """How many times the nodes of the last solution the next may have."""
+
     loosest_reference: ClassVar[float] = 0.0
     """The tolerance that is enough for a reference solution."""
 
