@@ -60,7 +60,8 @@ class Probes:
         today, later = self._attempt.functions[t], self._attempt.functions[operator.problem.following(t)]
         step = Step(t, later, today.grids, own, self._sample.points(t), today, tentative=True, is_sample=True)
         changes = []
-        if wanted.quadrature and (points := finer_rule(operator, own.quadrature)):
+        # The finest rule is compared with the one before it.
+        if wanted.quadrature and (points := finer_rule(operator, own.quadrature) or own.quadrature // 2):
             changes.append(("quadrature", replace(step, discretisation=replace(own, quadrature=points))))
         if wanted.starts and operator.has_maxima:
             changes.append(("starts", replace(step, discretisation=replace(own, starts=2 * own.starts + 3))))

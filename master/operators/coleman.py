@@ -13,6 +13,7 @@ import numpy as np
 from gridsolve.approximation.anderson import History, Memory, sampled
 from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.fitted import Fitted, Grids, Source
+from gridsolve.approximation.jumps import has_jump
 from gridsolve.approximation.refinement import Refinement, largest_surplus, refine
 from gridsolve.approximation.sizes import ZERO, column_scales, own_sizes
 from gridsolve.arrays import Floats, Integers
@@ -49,8 +50,7 @@ _EARLY, _FAR, _GROSS = 8, 1e-2, 3e-2
 away at once. The iteration might not survive them."""
 
 _UNREAD = 0.1
-_JUMP_WIDTH, _JUMP_HEIGHT, _JUMP_MARGIN = 0.02, 0.8, 0.05
-"""A policy jumps if it covers that much of its range in this share of the box, at least so far from its faces."""
+"""The lowest threshold of a column that next period does not read, over the target. Its error is not magnified."""
 
 MEMORY = Memory(depth=15, size=16e6, precision=np.float32, cutoff=1e-5)
 _LONGEST_JUMP, _MOST_TRUST = 0.01, 4
@@ -206,7 +206,6 @@ class ColemanOperator(Operator):
         together = function.grids.each[0].formula.is_portable  # One kernel reads the same tables in every state.
         columns, weights = problem.policy.size, np.ones(problem.policy.size)
         if settings.relative and settings.threshold and problem.read:
-            # The error of a column that next period does not read is not magnified, so less than the target will do.
             weights[:] = min(1.0, settings.threshold / (_UNREAD * problem.options.target))
             if attempt.iteration and _is_early(attempt.changes, attempt.iteration):
                 settings, weights[:] = replace(settings, threshold=max(settings.threshold, _GROSS)), 0.0
@@ -245,20 +244,7 @@ class ColemanOperator(Operator):
         return not self.problem.multipliers
 
     def may_jump(self, attempt: Attempt) -> bool:
-        """As a portfolio may, from one bound to the other. It is looked for along each axis, through the centre."""
-        function, box, count = attempt.functions[0], self.problem.spaces[0].box, self.problem.discrete_count
-        if not function.grids.each[0].adapts or len(box) > 3:
-            return False
-        shares, steps = np.arange(_JUMP_MARGIN, 1 - _JUMP_MARGIN, _JUMP_WIDTH / 4), 4
-        for axis, (lower, upper) in enumerate(box):
-            line = np.tile(box.mean(axis=1), (len(shares), 1))
-            line[:, axis] = lower + shares * (upper - lower)
-            for values in (function(line, state) for state in {0, count // 2, count - 1}):
-                rises, ranges = np.abs(values[steps:] - values[:-steps]), np.ptp(values, axis=0)
-                steep = rises.max(axis=0) > _JUMP_HEIGHT * ranges + _FAR * column_scales(values, self.problem.guessed)
-                if np.any(steep & (rises[[0, -1]].max(axis=0) < (1 - _JUMP_HEIGHT) * ranges)):
-                    return True
-        return False
+        return has_jump(attempt.functions[0], self.problem.spaces[0].box, self.problem.guessed)
 
     def tolerance_for(self, target: float) -> float:
         return target / 50
@@ -272,8 +258,11 @@ class ColemanOperator(Operator):
         if not scale.max() + change < _HUGE:
             x, states = _flat(_nodes(step.grids))
             advice = exits_of(problem, 0, x.T, states, iteration.iterate.T).advice(problem.spaces[0], "policy")
-            cause = "the policy grows without limit. Check the equations and the discount factor, or try damping=0.5"
-            return Measure(table, np.inf, np.inf, False, diverged=f"{cause} or a better `guess`.\n{advice}".strip())
+            # Damping tames an iteration that swings, but only slows one that runs away.
+            swings = iteration.history is not None and np.sum(iteration.history.residuals[-1] * sampled(residual)) < 0
+            fix = "It swings, so try damping=0.5." if swings else "Check the equations and the discount factor."
+            cause = f"the policy grows without limit. {fix} A better `guess` may also help.\n{advice}"
+            return Measure(table, np.inf, np.inf, False, diverged=cause.strip())
         iteration.waiting = _waiting(step) + [image.waiting] * bool(image.waiting)
         if image.waiting:
             iteration.history = None

@@ -5,6 +5,10 @@ import pytest
 from economies import C, Euler, K, Z, solve
 
 import gridsolve as gs
+from gridsolve.approximation import bases
+from gridsolve.approximation.basis import GridSettings
+from gridsolve.approximation.fitted import Grids
+from gridsolve.approximation.jumps import has_jump
 from gridsolve.master.operators.linearisation import linearisation
 from gridsolve.modelling.tracer import trace
 from gridsolve.problems.kinds import problem_of
@@ -185,3 +189,14 @@ def test_a_root_beyond_a_pole_is_not_taken():
             return {"c": s.x - u.c**-2}
 
     np.testing.assert_allclose(solve(TwoRoots()).policy(x=[1, 1.44])["c"], [1, 1 / 1.2], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("policy", "jumps"),
+    [(lambda x: np.tanh(300 * (x - 0.4)), True), (lambda x: np.tanh(20 * (x - 0.4)), False), (np.reciprocal, False)],
+    ids=["a jump", "a steep stretch", "a pole"],
+)
+def test_only_a_jump_excuses_points(policy, jumps):
+    box = np.array([[1e-3, 1.0]])
+    basis = bases.regular(box, GridSettings("spline", level=10))
+    assert has_jump(Grids([basis]).fit(policy(basis.points)), box, np.zeros(1)) is jumps

@@ -82,8 +82,9 @@ def test_damping_tames_an_iteration_that_overshoots():
 
 
 def test_acceleration_does_not_settle_on_an_explosive_solution():
-    with pytest.raises(gs.SolveError, match="grows without limit"):
+    with pytest.raises(gs.SolveError, match="grows without limit") as caught:
         solve(Overshoot(slope=1.2))
+    assert "damping" not in str(caught.value)
 
 
 def test_the_cap_is_an_error_and_a_resume_goes_on(tmp_path):

@@ -14,6 +14,7 @@ from gridsolve.worker.kernels.kernel import Blocks
 
 _VIOLATED = 1e-6
 _UNBOUNDED = 1e9
+_NUDGE = 0.01
 
 
 def _first(period: Period, nodes: Blocks) -> tuple[int, Blocks]:
@@ -49,6 +50,10 @@ def unsolved(period: Period, blocks: Blocks, u: Floats) -> SolveError:
     trial = _place(period, blocks, np.append(u[:, 0], blocks["choice"]))
     if nan := _nan(period, state, node):
         fix = "Bound the controls in `controls` so that it is defined, give a `guess`, or narrow the box."
+        if nan[0] in ("controls", "guess") or not u.size:
+            fix = "Mend that line, or narrow the box to states at which it is defined."
+        elif _nan(period, state, node | {"u": (1 - _NUDGE) * u[:, 0] + _NUDGE * problem.units["u"]}) == nan:
+            fix = "Other controls do not change that. Mend that line, or narrow the box to states where it is defined."
         return SolveError(f"`{nan[0]}` is NaN or infinite at {trial}.\nCause: {nan[1]}\n{fix}")
     if infeasible(period, node, u[:, :1])[0]:
         violations = _violations(period, node, u[:, :1])[:, 0]

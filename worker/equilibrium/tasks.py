@@ -49,6 +49,8 @@ def _policy(record: Record) -> Fitted:
 
 def _solved(problem: EquilibriumProblem, work: Work, later: NextPeriod) -> Result:
     x, start, device = work.x.T.copy(), work.start.T.copy(), device_for(problem.options.device)
+    if work.fused and not later.parts[0].grids.each[0].formula.is_portable:
+        device = CPU
     conditions = (FusedConditions if work.fused else StagedConditions)(problem, device, work.t, x, work.states, later)
     put, get = device.put, device.get
     batch = Nodes(conditions, put(work.scale), work.tolerance)
