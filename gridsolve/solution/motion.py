@@ -1,12 +1,14 @@
 """How the states of a model in discrete time move: by one draw, or to all that can follow."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import SolveError
+from gridsolve.problems.equilibrium import EquilibriumProblem
 from gridsolve.solution.evaluator import Evaluator, require_code
 
 
@@ -21,7 +23,7 @@ class Outcomes(NamedTuple):
 
 class Motion:
     def __init__(self, evaluator: Evaluator) -> None:
-        self._problem, self._inside = evaluator.problem, evaluator.inside
+        self._problem, self._inside, self._function = evaluator.problem, evaluator.inside, evaluator.function
         self._quadrature = evaluator.attempt.discretisation.quadrature
 
     @property
@@ -44,9 +46,11 @@ class Motion:
             policy[:, origin]
         )
         chance = chance * problem.chances(t, blocks, following)
-        moved = problem.evaluate(
-            "transition", **blocks, e=shocks[shock].T, z_next=problem.space(t + 1).values(following)
-        )
+        blocks |= {"e": shocks[shock].T, "z_next": problem.space(t + 1).values(following)}
+        if isinstance(problem, EquilibriumProblem):  # Its transition may read next period's policy.
+            moved = problem.next_states(blocks, partial(self._function(problem.following(t)).at, states=following))
+        else:
+            moved = problem.evaluate("transition", **blocks)
         moved = np.broadcast_to(moved, (len(x), len(origin)))
         if not (finite := np.isfinite(moved).all(axis=0)).all():
             start = origin[finite.argmin()]

@@ -83,6 +83,8 @@ def test_an_implicit_transition(grid):
     path = {name: np.array(column) for name, column in solution.simulate(periods=2000).to_pydict().items()}
     shocks = np.log((path["c"] + path["saved"])[1:] / path["saved"][:-1] ** 0.36)
     assert abs(shocks.mean()) < 0.004 and shocks.std() == pytest.approx(0.05, rel=0.05)
+    mean = (1 - rate) * rate ** (0.36 / 0.64) * np.exp(0.05**2 / (1 - 0.36**2) / 2)
+    assert solution.distribution().means["c"] == pytest.approx(mean, rel=2e-4)
     assert Output().steady_state(c=0.3, saved=0.2).saved == pytest.approx(rate ** (1 / 0.64))
 
 
