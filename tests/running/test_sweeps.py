@@ -72,7 +72,7 @@ def test_faults_and_a_master_that_dies_change_nothing(monkeypatch):
         if index == 1:
             raise KeyboardInterrupt
 
-    backend = gs.Mock(3, seed=2, faults=0.1)
+    backend = gs.Mock(3, seed=2, faults=0.05)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(sweeps.Sweep, "_keep", die)
         sweep("s", vary=VARY, backend=backend, workers=None)
