@@ -33,11 +33,9 @@ def _stored_apart(kind: type) -> dict[str, type]:
     for name, hint in get_type_hints(kind).items():
         if get_origin(hint) in (Union, UnionType):
             hint = next(option for option in get_args(hint) if option is not NoneType)
-        if (
-            (own := get_origin(hint) or hint) is np.ndarray
-            or dataclasses.is_dataclass(own)
-            or hasattr(own, "from_arrays")
-        ):
+        own = get_origin(hint) or hint
+        own = get_origin(getattr(own, "__value__", None)) or own  # From NumPy 2.5 on, NDArray is an alias.
+        if own is np.ndarray or dataclasses.is_dataclass(own) or hasattr(own, "from_arrays"):
             found[name] = own
     return found
 
