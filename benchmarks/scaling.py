@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ from gridsolve.arrays import Json
 from gridsolve.formats.bundle import Bundle, Result, flatten, unflatten
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
+from gridsolve.formats.typed import decode, encode
 from gridsolve.master import loop
 from gridsolve.master.method import Method, Progress
 from gridsolve.master.methods import method_for
@@ -31,6 +32,7 @@ from gridsolve.models import Growth
 from gridsolve.submit.backend import Backend, Event, Job
 from gridsolve.submit.local import Local
 from gridsolve.submit.mock import Mock
+from gridsolve.worker.bellman import work as bellman
 
 SITE_FAULTS = dict.fromkeys(("evict", "refuse", "start", "memory", "crowd"), 0.02)
 """With a match each minute, and the `job_seconds` of plain jobs."""
@@ -97,10 +99,26 @@ class PaperSpeed(Simulation):
 
     def _work(self, job: Job) -> Result:
         bundle = Bundle.decode(job.bundle.read_bytes())
-        works = [unflatten(work).meta for work in bundle.works]
-        sizes = [self._terms if work["fit"] else len(range(*work["nodes"])) for work in works]
-        results = [flatten(Record({}, {"values": np.zeros(size)})) for size in sizes]
+        works = [decode(bellman.Work, unflatten(work)) for work in bundle.works]
+        results = [flatten(encode(self._zeros(work))) for work in works]
         return Result(bundle.run, bundle.job, results=results)
+
+    def _zeros(self, work: bellman.Work) -> bellman.Result:
+        if work.fit:
+            return bellman.Result(coefficients=np.zeros((len(work.states), self._terms)))
+        return bellman.Result(table=np.zeros((len(work.states) * len(range(*work.span)), 1)))
+
+
+class Unchecked:
+    """A method that ends with the model's last period, before the steps that estimate its error."""
+
+    def __init__(self, model: Record) -> None:
+        self._method = method = method_for(model)
+        self.start, self.plan, self.absorb = method.start, method.plan, method.absorb
+
+    def progress(self, state: Record) -> Progress:
+        progress = self._method.progress(state)
+        return replace(progress, solved=progress.iterations == self._method.problem.horizon)
 
 
 @dataclass
@@ -153,7 +171,7 @@ def growth_rows(quick: bool) -> list[Row]:
     efficiencies = []
     for batch, harsh in ((115, False), (nodes, False), (115, True), (nodes, True)):
         model = trace(Growth(sectors=sectors, batch=batch), {"solver": "newton", "rescue": "scipy", "device": "cpu"})
-        status = solve(model, method_for(model), PaperSpeed(workers, batch, terms, harsh))
+        status = solve(model, Unchecked(model), PaperSpeed(workers, batch, terms, harsh))
         assert math.isclose(status["seconds"]["cpu"], 0.08 * status["node_problems"], rel_tol=1e-6)
         efficiencies.append(status["parallel_efficiency"])
     return [

@@ -22,7 +22,7 @@ from gridsolve.master.in_process import as_sent
 from gridsolve.master.method import Method
 from gridsolve.master.pace import Pace
 from gridsolve.master.step_files import task_costs
-from gridsolve.worker import checkpoint, cores
+from gridsolve.worker import cores, restart
 from gridsolve.worker.handlers import name_of
 
 MethodFor = Callable[[Record], Method]
@@ -93,7 +93,7 @@ def task_for(
 
 def handle(work: Record, inputs: tuple[Record, ...]) -> Record:
     method: Method = resolve_name(work.meta["method_for"])(inputs[0])
-    splitting, outcome = Splitting(**work.meta["splitting"]), Outcome.of(checkpoint.load() or inputs[1])
+    splitting, outcome = Splitting(**work.meta["splitting"]), Outcome.of(restart.load() or inputs[1])
     began, before, steps_before = time.monotonic(), outcome.seconds, outcome.steps
     cpu_began = cores.cpu_seconds() - outcome.cpu_seconds
     try:
@@ -106,8 +106,8 @@ def handle(work: Record, inputs: tuple[Record, ...]) -> Record:
             outcome.split_next = splitting.pays(expected, len(tasks))
             if outcome.split_next or (outcome.steps and outcome.seconds + (expected or 0) > work.meta["seconds"]):
                 break
-            if outcome.steps > steps_before and outcome.seconds - before + (expected or 0) > checkpoint.interval:
-                checkpoint.save_and_exit(outcome.record())
+            if outcome.steps > steps_before and outcome.seconds - before + (expected or 0) > restart.interval:
+                restart.save_and_exit(outcome.record())
             results = _results_unless_long(tasks, costs, outcome.pace, splitting, cold=outcome.steps == steps_before)
             if results is None:
                 outcome.split_next = True

@@ -24,7 +24,7 @@ from gridsolve.master.ledger import Ledger
 from gridsolve.master.pace import Pace
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.submit.backend import Job
-from gridsolve.worker.checkpoint import CHECKPOINT_SECONDS
+from gridsolve.worker.restart import CHECKPOINT_SECONDS
 
 TASKS_PER_FOLDER = 1000
 LEAST_COST = 1e-9

@@ -50,7 +50,7 @@ class Job:
     """Roughly the most seconds of work that would be lost with its machine."""
 
     checkpoints: bool = False
-    """Whether its task saves its progress, where the back end can keep that. See worker/checkpoint.py."""
+    """Whether its task saves its progress, where the back end can keep that. See worker/restart.py."""
 
     @property
     def inputs_folder(self) -> Path:

@@ -28,14 +28,14 @@ def main() -> None:
     if arguments.serve:
         serve()
     else:
-        from gridsolve.worker import checkpoint
+        from gridsolve.worker import restart
         from gridsolve.worker.job import run_job
 
-        checkpoint.interval = arguments.checkpoints or checkpoint.interval
+        restart.interval = arguments.checkpoints or restart.interval
         try:
             run_job(arguments.bundle, arguments.result, arguments.inputs)
-        except checkpoint.Checkpointed:
-            sys.exit(checkpoint.CHECKPOINTED)
+        except restart.Checkpointed:
+            sys.exit(restart.CHECKPOINTED)
 
 
 def serve() -> None:

@@ -13,7 +13,7 @@ from gridsolve.errors import InputError
 from gridsolve.submit.backend import Job
 from gridsolve.submit.htcondor.launcher import LAUNCHER, RESULT
 from gridsolve.submit.htcondor.options import THROTTLES, PoolOptions, megabytes
-from gridsolve.worker.checkpoint import CHECKPOINT, CHECKPOINT_SECONDS, CHECKPOINTED
+from gridsolve.worker.restart import CHECKPOINT, CHECKPOINT_SECONDS, CHECKPOINTED
 
 # Nobody watches the jobs of a master that was killed and never resumed.
 _ABANDONED = "(JobStatus == 1 || JobStatus == 5) && time() - EnteredCurrentStatus > 7 * 86400"

@@ -23,7 +23,7 @@ from gridsolve.master.short_steps import Outcome, Splitting
 from gridsolve.submit.backend import Event
 from gridsolve.submit.local import Local
 from gridsolve.submit.mock import Mock
-from gridsolve.worker.checkpoint import CHECKPOINT, CHECKPOINTED
+from gridsolve.worker.restart import CHECKPOINT, CHECKPOINTED
 
 
 class Site(Mock):
