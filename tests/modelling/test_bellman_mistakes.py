@@ -90,6 +90,7 @@ FAILURES = [
         changed(transition=lambda self, s, u, shock: {"k": (-u.c) ** 0.3}),
         r"(?s)`transition` is NaN.*negative number was",
     ),
+    (changed(reward=lambda self, s, u: np.log(u.c) + np.sqrt(s.k - 0.3)), "Other controls do not change that"),
     (changed(terminal=lambda self, s: np.sqrt(s.k - 0.3)), r"(?s)`terminal` is NaN.*np\.sqrt"),
     (changed(controls=lambda self, s: {"c": (0, np.sqrt(s.k - 0.2))}), r"(?s)`controls` is NaN.*np\.sqrt"),
     (changed(controls=lambda self, s: {"c": (s.k, 0.01)}), "lower bound of `c`.* is above its upper"),

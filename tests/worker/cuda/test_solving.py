@@ -28,7 +28,8 @@ CASES = {
     "irreversible-irbc": ("irbc", {"irreversible": True, "level": 3, **CONVERGED}),
     "chebyshev-irbc": ("irbc", {"approximation": "chebyshev", "degree": 2, **CONVERGED}),
     "spline-growth": ("growth", {"sectors": 2, "approximation": "spline", "level": 3, "horizon": 2}),
-    "spline-irbc": ("irbc", {"countries": 1, "approximation": "spline", "level": 2, **CONVERGED}),
+    # Its coefficients include cross derivatives, which magnify what the iteration leaves a hundredfold.
+    "spline-irbc": ("irbc", {"countries": 1, "approximation": "spline", "level": 2, "tolerance": 1e-12}),
     "olg": ("olg", {"generations": 4, **CONVERGED}),
 }
 
