@@ -264,7 +264,7 @@ class Control:
         accuracy = {"target": self.target, "estimate": verdict.estimate if verdict else None, "met": met}
         if verdict:
             miss = "" if met else missed(verdict, self.target, self.plans.refines, review.exhausted * review.budget)
-            return replace(own, accuracy=accuracy, shortfall=miss)
+            return replace(own, accuracy=accuracy, shortfall=miss, notes=(*own.notes, *verdict.box_notes(self.target)))
         if review.answer and not self.plans.refines:
             own = replace(self.driver.progress(review.answer), summary="estimating the error", iterations_left=None)
         if self._is_expendable(review) or own.solved:

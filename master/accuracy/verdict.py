@@ -36,6 +36,11 @@ class Verdict:
     advice: str = ""
     """About the box."""
 
+    def box_notes(self, target: float) -> list[str]:
+        """The advice, where the target is met but the box takes a good part of it. A miss has a note of its own."""
+        matters = self.cause == "extrapolation" and target / 3 < self.estimate <= target
+        return [self.advice] if matters and self.advice else []
+
     @staticmethod
     def of(sample: Sample, names: list[str], errors: Floats, parts: dict[str, float], jumps: bool) -> "Verdict":
         """The grid is the cause of whatever the other `parts` do not explain."""

@@ -14,6 +14,7 @@ from shell import gridsolve, refused
 import gridsolve as gs
 from gridsolve.formats.record import Record
 from gridsolve.formats.typed import encode
+from gridsolve.master.accuracy.verdict import Verdict
 from gridsolve.master.checkpoint import Checkpoint
 from gridsolve.modelling import shipping
 from gridsolve.models import BrockMirman
@@ -141,3 +142,8 @@ def test_a_check_does_not_advise_widening_a_borrowing_limit():
 
     check = solve(Rounded(level=7)).check(points=1000)
     assert check["states"]["a"]["below"] > 0.1 and not check["warnings"]
+
+
+def test_a_box_that_takes_much_of_the_target_gets_a_note():
+    verdict = Verdict(5e-4, "extrapolation", {}, {}, {}, np.empty(0), "Raise that bound.")
+    assert [verdict.box_notes(target) for target in (1e-2, 1e-3, 1e-4)] == [[], ["Raise that bound."], []]
