@@ -121,6 +121,9 @@ class Attempt:
     policies: Periods = field(default_factory=Periods)
     """The fitted policy of a Bellman model that could not be traced, for readers who lack its code."""
 
+    coarser: Fitted | None = None
+    """The solution on the grid before this one, where the operator estimates the error by it."""
+
     iteration: Iteration | None = None
     period: OpenPeriod | None = None
     changes: list[float] = field(default_factory=list)

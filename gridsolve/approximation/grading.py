@@ -27,8 +27,8 @@ _JUMP_CELLS, _LEAST_JUMP, _STEEPER = 3, 0.02, 6.0
 """A jump is spread over so many cells, is at least this share of the function's size, and is so many times as steep as
 the cells on both sides."""
 
-_SMOOTHINGS = 4
-"""Rough widths would make the next solution rough, and its widths rougher."""
+_SMOOTHED_CELLS, _SMOOTHED_SHARE = 3, 1 / 32
+"""How far a cell's width is averaged. Rough widths would make the next solution rough, and its widths rougher."""
 
 _TINY = 1e-9
 _PIECES = 4
@@ -100,8 +100,9 @@ def equidistributed(knots: Floats, weights: Floats, cells: int, narrowest: float
     x = np.interp(np.arange(_PIECES * len(widths) + 1) / _PIECES, np.arange(len(knots)), knots)
     middles, pieces = (x[1:] + x[:-1]) / 2 - x[0], np.diff(x)
     logs = np.log(widths / weights)
-    for _ in range(_SMOOTHINGS):
-        logs = np.convolve(np.pad(logs, 1, "edge"), [0.25, 0.5, 0.25], "valid")
+    reach = max(_SMOOTHED_CELLS, int(_SMOOTHED_SHARE * len(logs)))
+    window = np.hanning(2 * reach + 3)[1:-1]
+    logs = np.convolve(np.pad(logs, reach, "edge"), window / window.sum(), "valid")
     wanted = np.exp(np.interp(middles, (knots[1:] + knots[:-1]) / 2 - x[0], logs))
     count = np.sum(pieces / wanted)
     for _ in range(_PIECES):  # The two limits change the count, and so the scale at which they apply.
@@ -114,18 +115,35 @@ def equidistributed(knots: Floats, weights: Floats, cells: int, narrowest: float
     return np.interp(np.linspace(0, passed[-1], cells + 1), passed, x)
 
 
+def through(knots: Floats, points: Floats) -> Floats:
+    """The knots shifted smoothly, so that one with an even number lies on each of these points, where there is room."""
+    numbers = np.arange(len(knots))
+    places = np.interp(points, knots, numbers)
+    nearest, first = np.unique(np.clip(2 * np.rint(places / 2), 2, len(knots) - 3).astype(int), return_index=True)
+    shifted = np.interp(numbers, [0, *nearest, numbers[-1]], [0, *places[first], numbers[-1]])
+    knots = np.interp(shifted, numbers, knots)
+    knots[nearest] = points[first]
+    return knots
+
+
 def crowding(knots: Floats, new: Floats) -> float:
     """The most by which the new knots are closer than the old, anywhere."""
     middles = (new[1:] + new[:-1]) / 2
     return float(np.max(np.diff(knots)[np.searchsorted(knots, middles) - 1] / np.diff(new)))
 
 
-def doubled(table: Floats, axes: Sequence[Floats]) -> Floats:
-    """A table on every other knot of these axes, interpolated to all of them."""
+def doubled(table: Floats, axes: Sequence[Floats], faces: bool = True) -> Floats:
+    """A table on every other knot of these axes, interpolated to all of them.
+
+    Without `faces`, the entries on a face tell nothing of their neighbours, which are extrapolated from inside.
+    """
     for axis, knots in enumerate(axes):
         coarse = np.moveaxis(table, axis, -1)
         fine = np.empty((*coarse.shape[:-1], len(knots)))
         share = (knots[1::2] - knots[:-1:2]) / np.diff(knots[::2])
         fine[..., ::2], fine[..., 1::2] = coarse, coarse[..., :-1] + share * np.diff(coarse)
+        for edge, near, far in ((1, 2, 4), (-2, -3, -5)) if not faces and len(knots) > 2 * _FEWEST_CELLS else ():
+            beyond = (knots[edge] - knots[near]) / (knots[near] - knots[far])
+            fine[..., edge] = fine[..., near] + beyond * (fine[..., near] - fine[..., far])
         table = np.moveaxis(fine, -1, axis)
     return table

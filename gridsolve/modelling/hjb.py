@@ -43,7 +43,7 @@ class HJB(Model):
     """
 
     approximation: Approximation = "sparse"
-    """Either "sparse" or "full", the tensor grid, on which the scheme is monotone."""
+    """Either "sparse" or "full", the tensor grid, on which the scheme is monotone. Unless given, gridsolve chooses."""
 
     level: int = 6
     """The finest step is 2^-level of the box. With a `threshold`, this is the grid that is refined."""

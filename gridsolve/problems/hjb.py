@@ -55,7 +55,8 @@ class HJBProblem(Problem):
         if self.duration:
             states = Layout(space.continuous.variables[:-1])
             self.moving = replace(space, continuous=states, lower=space.lower[:-1], upper=space.upper[:-1])
-            grid = replace(grid, approximation="full")
+            grid = replace(grid, approximation="full")  # Each step in time is taken on the same nodes.
+            self.settings = replace(self.settings, given=(self.settings.given or frozenset()) | {"approximation"})
         self.settings = replace(self.settings, grid=replace(grid, threshold=threshold, max_level=deepest))
 
     @property
@@ -79,6 +80,18 @@ class HJBProblem(Problem):
             for value in range(space.shape[number])
         ]
         return np.array(targets, np.int64).reshape(-1, len(every))
+
+    @cached_property
+    def thresholds(self) -> list[Floats]:
+        """For each state, the numbers inside its range that the model compares it with, as in `where(b < 0, ...)`."""
+        found: list[list[float]] = [[] for _ in range(self.dimensions)]
+        for graph in self.graphs.values():
+            for op, args, _ in graph.instructions:
+                pair = {graph.instructions[arg].op: graph.instructions[arg].data for arg in args}
+                if op in ("less", "less_equal") and pair.keys() == {"input", "constant"} and pair["input"][0] == "x":
+                    found[pair["input"][1]].append(pair["constant"])
+        ranges = zip(found, self.spaces[0].box, strict=True)
+        return [np.unique([x for x in own if lower < x < upper]) for own, (lower, upper) in ranges]
 
     def reported(self, table: Floats, x: Floats, states: Integers) -> Floats:
         """An interpolated table of (columns, points), with its controls within their bounds and `stop` 0 or 1."""

@@ -29,9 +29,6 @@ _MOST_ROUNDS = 12
 _PATIENCE = 300
 """The most iterations on one grid, where there is another basis to try."""
 
-_COARSER_ERROR = 1.5
-"""A solution's error, over its difference from one that is about three times as accurate."""
-
 _FINER_ERROR = 0.5, 4.0
 """The least and the most that the finer solution's error is taken to be, over that difference."""
 
@@ -140,7 +137,9 @@ class Control:
             size, before = float(largest(difference, jumps).max()), review.difference
             same = answer.discretisation.grid.approximation == attempt.discretisation.grid.approximation
             fall, review.difference = size / before if before and same else None, size if same else None
-            errors = errors + difference * (_COARSER_ERROR if is_reference else self._share_left(answer, attempt, fall))
+            errors = errors + difference * (
+                self.operator.coarser_error if is_reference else self._share_left(answer, attempt, fall)
+            )
             if "extrapolation" in found.effects:  # as much of the difference as its effect could add up to
                 explained = np.minimum(attempt.gain * np.abs(found.effects["extrapolation"]), errors - review.added)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
@@ -183,9 +182,12 @@ class Control:
         elif "solved" in effects:
             errors = effects["solved"]
         else:
-            functions = {t: attempt.functions[t].truncated(1) for t in self.sample.periods}
-            coarser = [self.operator.interpolated(own, t, *self.sample.flat(t), None) for t, own in functions.items()]
-            errors = np.abs(relative(self.operator.judged(np.concatenate(coarser)), found.policies))
+            errors = np.zeros(found.policies.shape)
+            for each in zip(*(self.operator.rougher(attempt, t) for t in self.sample.periods), strict=True):
+                pairs = zip(self.sample.periods, each, strict=True)
+                tables = [self.operator.interpolated(own, t, *self.sample.flat(t), None) for t, (own, _) in pairs]
+                difference = relative(self.operator.judged(np.concatenate(tables)), found.policies)
+                errors = np.maximum(errors, each[0][1] * np.abs(difference))
         beyond = effects.get("extrapolation", 0 * errors)
         parts = review.verdict.parts | {"extrapolation": float(largest(beyond, jumps).max())}
         review.verdict = self._verdict(review.added + np.maximum(errors, beyond), parts, jumps, found)

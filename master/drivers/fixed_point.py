@@ -146,6 +146,7 @@ class FixedPoint(Driver):
 
     def _move(self, attempt: Attempt, it: Iteration, grids: Grids, function: Fitted) -> None:
         iterate, attempt.distance = self.operator.iterate_of(grids, function), None
+        attempt.coarser = function if self.operator.keeps_coarser and not it.refinements else attempt.coarser
         fresh = replace(
             it,
             since=len(attempt.changes),

@@ -167,6 +167,12 @@ class Operator(ABC):
     most_growth: ClassVar[float] = np.inf
     """How many times the nodes of the last solution the next may have."""
 
+    keeps_coarser: ClassVar[bool] = False
+    """See `Attempt.coarser`."""
+
+    coarser_error: ClassVar[float] = 1.5
+    """A solution's error, over its difference from the one on the next finer grid."""
+
     loosest_reference: ClassVar[float] = 0.0
     """The tolerance that is enough for a reference solution."""
 
@@ -174,6 +180,10 @@ class Operator(ABC):
     def is_smooth(self) -> bool:
         """Whether nothing in the model's form makes its policy jump."""
         return True
+
+    def rougher(self, attempt: Attempt, t: int) -> list[tuple[Fitted, float]]:
+        """Functions that differ from the solution by more than its error, each with the share of that which counts."""
+        return [(attempt.functions[t].truncated(1), 1.0)]
 
     def may_jump(self, attempt: Attempt) -> bool:
         """Whether the points with the largest errors may be excused, for lying beside a jump."""

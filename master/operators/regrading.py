@@ -4,7 +4,7 @@ import numpy as np
 
 from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.fitted import Fitted
-from gridsolve.approximation.grading import beside_jumps, cell_counts, cell_weights, equidistributed, lines
+from gridsolve.approximation.grading import beside_jumps, cell_counts, cell_weights, equidistributed, lines, through
 from gridsolve.approximation.sizes import ZERO, own_sizes
 from gridsolve.arrays import Booleans, Floats
 from gridsolve.problems.hjb import HJBProblem
@@ -21,6 +21,9 @@ _LEAST_GROWTH = 0.7
 _AT_A_JUMP = 6
 """Cells where the policy jumps are about so many times narrower than the mean. Newton's method moves
 a jump by one cell a step, so narrower ones would be slow."""
+
+_AT_A_THRESHOLD, _THRESHOLD_CELLS = 24, 3
+"""Likewise where the model itself changes, as an interest rate does at zero wealth. Paths often come to rest there."""
 
 _LEAST_WIDTH = 1e-10
 
@@ -49,18 +52,21 @@ def regraded(problem: HJBProblem, function: Fitted, level: int) -> Basis:
     grid, count, jumps = function.grids.each[0], problem.controls.size, policy_jumps(problem, function)
     axes, (table, sizes) = grid.axes, _on_axes(function, count)
     weights = cell_weights(axes, table[..., : 1 + count], sizes[..., : 1 + count], jumps)
-    for knots, own, beside in zip(axes, weights, jumps, strict=True):
-        share = beside.any(axis=1) if len(axes) == 1 else beside.mean(axis=1)
-        np.maximum(own, share * _AT_A_JUMP * own.sum() * np.diff(knots) / np.ptp(knots), out=own)
+    for knots, own, beside, thresholds in zip(axes, weights, jumps, problem.thresholds, strict=True):
+        share = np.array(beside.mean(axis=1))
+        if len(axes) == 1:  # A stretch that is wide enough to outlast the smoothing of widths.
+            share = np.convolve(share, np.ones(2 * _THRESHOLD_CELLS + 1), "same") > 0
+        factors = _AT_A_JUMP * np.array(share, float)
+        for cell in np.searchsorted(knots, thresholds):
+            factors[max(cell - _THRESHOLD_CELLS, 0) : cell + _THRESHOLD_CELLS] = _AT_A_THRESHOLD
+        np.maximum(own, factors * own.sum() * np.diff(knots) / np.ptp(knots), out=own)
     growth = 2**level / grid.finest_cells.prod() ** (1 / len(axes))
     least = np.maximum(
         _LEAST_SHARE * 2**level, grid.finest_cells * growth * _LEAST_GROWTH * (growth > 1 / _LEAST_GROWTH)
     )
     cells = cell_counts(weights, 2.0 ** (level * len(axes)), least.tolist())
     narrowest = _NARROWEST_WITH_RISK if "d2v" in problem.graphs["policy"].inputs else _NARROWEST
-    return grid.with_axes(
-        [
-            equidistributed(*own, max(narrowest / own[-1], _LEAST_WIDTH))
-            for own in zip(axes, weights, cells, strict=True)
-        ]
-    )
+    new = [
+        equidistributed(*own, max(narrowest / own[-1], _LEAST_WIDTH)) for own in zip(axes, weights, cells, strict=True)
+    ]
+    return grid.with_axes(list(map(through, new, problem.thresholds)))

@@ -36,6 +36,12 @@ _COARSE_TOLERANCE = 1e-4
 _SETUP, _NODE_WORK = 1000, 5e4
 """Setting up a grid takes as long as so many nodes do."""
 
+_IN_TIME = 1.5
+"""A node costs so many times as much with a horizon, whose steps are many and small."""
+
+_ENTRY_WORK = 3e3
+"""On a sparse grid, for each term that covers a node."""
+
 _MOST_REGRADINGS = 6
 _UNEVEN = 2.0
 """A graded grid is solved again if some of its cells should be so many times narrower."""
@@ -44,6 +50,14 @@ _SMALL = 8000
 """A larger graded grid is not solved again, since the next one takes up what it has shown."""
 
 _LEAST_THRESHOLD = 1e-14
+_LEVEL = 1e-9
+"""A function's range counts as at least this share of its size."""
+
+_KEPT = 10
+"""A point goes only if its value's surplus is so many times below the threshold, whatever refines."""
+
+_NODE_BYTES, _ENTRY_BYTES = 500.0, 90.0
+_TOLERANCE_SHARE, _LEAST_TOLERANCE = 1e-4, 1e-10
 _COMBINATIONS = {"or": np.maximum, "and": np.minimum, "sum": np.add}
 
 
@@ -65,7 +79,9 @@ class UpwindOperator(Operator):
     def _memory(self, points: int, overlap: float, fix: str) -> float:
         """For the differences and the linear system. A grid that cannot fit is refused."""
         d = self.problem.dimensions
-        size = self.problem.discrete_count * (500.0 * (d + 1) * min(points, 10**300) + 90 * (d + 2) * overlap)
+        size = self.problem.discrete_count * (
+            _NODE_BYTES * (d + 1) * min(points, 10**300) + _ENTRY_BYTES * (d + 2) * overlap
+        )
         shown = f"{points:,}" if points < 10**12 else f"about 1e{math.log10(points):.0f}"
         require_memory(size, f"The differences on a grid of {shown} points in {d} dimensions", f"{fix}.")
         return size
@@ -91,10 +107,13 @@ class UpwindOperator(Operator):
         done, start = len(step.changes) - iteration.since, iteration.iterate
         start = None if start is None else step.grids.across(start).reshape(start.shape)
         tolerance = max(tolerance, _COARSE_TOLERANCE) if iteration.rung else tolerance
-        return [self._task(Work(tolerance, min(MOST_ITERATIONS, cap - done % cap), start, not done), step)]
+        optional = step.discretisation.optional
+        return [self._task(Work(tolerance, min(MOST_ITERATIONS, cap - done % cap), start, not done, optional), step)]
 
     def gather(self, step: Step, results: Iterable[Record]) -> Image:
         (result,) = (decode(Result, record) for record in results)
+        if result.table is None:
+            return Image(failure=result.failure)
         table = step.grids.by_state(result.table.reshape(step.grids.largest, -1))
         image = Image(table, failure=result.failure, changes=result.changes, converged=result.converged)
         image.problems, image.notes = result.problems, [*filter(None, [rounding_note(table[:, 0])])]
@@ -104,10 +123,11 @@ class UpwindOperator(Operator):
         """One step on the first grid."""
         size = 8 * last.nodes * (1 + self.problem.policy.size)
         needs = self._memory(last.largest, last.each[0].overlap, "Lower `level`")
-        return Trial(self._task(Work(1.0, 1), step), self.work(last.nodes, last, step.discretisation), size, needs)
+        return Trial(self._task(Work(0.0, 1), step), self.work(last.nodes, last, step.discretisation), size, needs)
 
     def work(self, nodes: int, grids: Grids, discretisation: Discretisation) -> float:
-        return _NODE_WORK * (_SETUP + nodes)
+        basis, each = grids.each[0], _NODE_WORK * (_IN_TIME if self.problem.duration else 1)
+        return _NODE_WORK * _SETUP + nodes * (each + _ENTRY_WORK * basis.overlap / len(basis))
 
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
         """With `max_points`, the threshold is halved until it adds a point. Points that have ceased to matter go."""
@@ -118,14 +138,12 @@ class UpwindOperator(Operator):
             return Refinement(None, 0.0)
         assert attempt.iteration is not None
         values, first = function.at_nodes, not (attempt.iteration.refinements or settings.max_points)
-        ranges = np.maximum(np.ptp(values, axis=0), 1e-9 * np.abs(values).max(axis=0) + 1e-300)
+        ranges = np.maximum(np.ptp(values, axis=0), _LEVEL * np.abs(values).max(axis=0) + 1e-300)
         sizes = np.abs(function.each).max(axis=0) / ranges
         indicator = _COMBINATIONS[self.problem.combine].reduce((sizes * weights)[:, weights > 0], axis=1)[:, None]
 
         def at(threshold: float) -> Basis:
-            kept = basis.pruned(
-                np.maximum(indicator[:, 0], 10 * sizes[:, 0]) / threshold
-            )  # by the value, whatever refines
+            kept = basis.pruned(np.maximum(indicator[:, 0], _KEPT * sizes[:, 0]) / threshold)
             new = kept.refined(indicator[basis.locate(kept)] / threshold, settings)
             # After the first round a grid must grow, or points could come and go for ever.
             return (
@@ -147,7 +165,8 @@ class UpwindOperator(Operator):
         iteration, basis = attempt.iteration, function.grids.each[0]
         if iteration is None or iteration.since == len(attempt.changes) or len(basis) > _SMALL:
             return None
-        if iteration.refinements >= _MOST_REGRADINGS:
+        is_first = attempt.discretisation.grid.level == bases.first("full", "hjb", basis.dimensions).level
+        if iteration.refinements >= (1 if not is_first else _MOST_REGRADINGS // (2 if self.problem.duration else 1)):
             return None
         new = regraded(self.problem, function, attempt.discretisation.grid.level)
         uneven = max(map(crowding, basis.axes, new.axes)) > _UNEVEN
@@ -161,6 +180,16 @@ class UpwindOperator(Operator):
         return Grids([regraded(self.problem, earlier, settings.level)] * self.problem.discrete_count)
 
     applies_anywhere = False
+    keeps_coarser = True
+    coarser_error = 2.5  # Halving the steps halves the error, or does less near a borrowing limit.
+
+    def rougher(self, attempt: Attempt, t: int) -> list[tuple[Fitted, float]]:
+        """Leaving out nodes shows the error of interpolation. The scheme's own shows in a solution on fewer nodes."""
+        found = super().rougher(attempt, t)
+        if (coarser := attempt.coarser) is None or attempt.discretisation.grid.threshold:
+            return found
+        cells, fewer = (own.grids.each[0].finest_cells.max() for own in (attempt.functions[t], coarser))
+        return [*found, (coarser, 1 / max(cells / fewer - 1, 1))]
 
     def may_jump(self, attempt: Attempt) -> bool:
         """A policy jumps where it chooses by `gs.where`, and where the value has a convex kink."""
@@ -173,23 +202,29 @@ class UpwindOperator(Operator):
         return self.problem.reported(function.at(x, states), x, states).T
 
     @property
+    def _judged(self) -> slice:
+        """A policy that switches may be constant in between, and then only the value shows an error."""
+        count = self.problem.controls.size
+        return slice(0 if self.problem.switches or not count else 1, 1 + count)
+
+    @property
     def judged_names(self) -> list[str]:
-        return self.problem.controls.columns or ["value"]
+        return ["value", *self.problem.controls.columns][self._judged]
 
     def judged(self, table: Floats) -> Floats:
-        return table[:, 1 : 1 + count] if (count := self.problem.controls.size) else table[:, :1]
+        return table[:, self._judged]
 
     def tolerance_for(self, target: float) -> float:
-        return max(1e-4 * target, 1e-10)
+        return max(_TOLERANCE_SHARE * target, _LEAST_TOLERANCE)
 
     def automatic(self, grid: GridSettings, threshold: float) -> GridSettings:
         """An even grid gives way to a graded one, unless it is a sparse one that was asked for or is needed."""
         problem, d = self.problem, self.problem.dimensions
         if bases.family(grid.approximation).is_graded:
             return grid
-        named = "approximation" in (problem.settings.given or ()) or problem.duration
-        first = bases.first(grid.approximation, "hjb", d) if named else bases.candidates("hjb", d, True)[0]
-        first = bases.first("full", "hjb", d) if problem.duration else first
+        first = bases.candidates("hjb", d, smooth=True)[0]
+        if "approximation" in (problem.settings.given or ()):
+            first = bases.first(problem.settings.grid.approximation, "hjb", d)
         return first if bases.family(first.approximation).is_graded else grid
 
     def measure(self, step: Step, iteration: Iteration, image: Image) -> Measure:
@@ -197,13 +232,16 @@ class UpwindOperator(Operator):
         return Measure(image.table, 0.0, 0.0 if image.converged else math.inf, image.converged)
 
     def remedy(self, discretisation: Discretisation) -> str:
-        return "Check `policy` and the controls' bounds, or try another grid."
+        check = "Check `policy` and the controls' bounds" if self.problem.controls.size else "Check the model"
+        return f"{check}." if discretisation.grid.relative else f"{check}, or leave the grid to gridsolve."
 
     def failed(self, step: Step, cause: str, count: int) -> str:
         basis = step.grids.each[0]
-        text = f"Iteration {count + 1}, on {len(basis):,} points: {cause}\nShorter steps did not help. "
+        text = f"Iteration {count + 1}, on {len(basis):,} points: {cause}"
         if basis.is_full:
-            return text + "Check the model at that node, and give each control bounds."
+            return text
         adaptive = f"an adaptive grid (level=2 max_points={len(basis)})"
         other = adaptive if step.discretisation.grid.threshold is None else "another `threshold` or first `level`"
-        return text + f"The scheme is not monotone on a sparse grid: try {other}, a smaller box, or approximation=full."
+        return (
+            f"{text}\nThe scheme is not monotone on a sparse grid: try {other}, a smaller box, or approximation=full."
+        )

@@ -309,7 +309,7 @@ def test_the_commands_on_a_run_that_stops_at_its_cap(tmp_path):
     assert float(limit["c"]) == pytest.approx(0.1 - 0.03 * 0.02) and outside["outside_box"] == "1"
     check = json.loads(gridsolve("check --json", run).out)
     assert -8 < check["log10_error"]["mean"] < -5 and check["outside_box"] == 0
-    assert any("`a` is at its lower bound" in warning for warning in check["warnings"])
+    assert not any("`a` is at its lower bound" in warning for warning in check["warnings"])
     rows = gridsolve("simulate --periods 50 --paths 5", run).rows
     assert len(rows) == 250 and all(float(row["c"]) > 0 and -0.02 <= float(row["a"]) <= 2 for row in rows)
 

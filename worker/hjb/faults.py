@@ -13,6 +13,7 @@ _NEGLIGIBLE_SPEED = 1e-5
 _TRIED_NODES, _NUDGE, _ROUNDING, _OFTEN = 300, 1e-3, 1e-9, 0.02
 """At so many nodes each control is moved by this share. `policy` is wrong if that gains more than rounding, often."""
 
+_LOST = 1e-14
 _PLUNGE = 30
 """A value plunges if it falls below its median by so many times the range of its middle eight tenths."""
 
@@ -42,6 +43,19 @@ def check_rates(scheme: Scheme, rates: Floats) -> None:
     if (negative := (rates < 0) & (scheme.targets != np.arange(scheme.size))).any():
         k, node = np.argwhere(negative)[0]
         raise InputError(f"`rates` gives {rates[k, node]:.6g} at {scheme.describe(node)}, but no rate can be below 0.")
+
+
+def check_range(scheme: Scheme, value: Floats, reward: Floats) -> None:
+    """With nothing to choose, the value is the answer. Neither it nor its error can be known below its rounding."""
+    if not scheme.is_graded or scheme.hamiltonian.problem.policy.size:
+        return
+    if all(0 < np.quantile(sizes, 0.1) < _LOST * sizes.max() for sizes in map(np.abs, (value, reward))):
+        node = int(np.argmax(np.abs(value)))
+        raise SolveError(
+            f"The reward and the value span over {-np.log10(_LOST):.0f} powers of ten. The value reaches "
+            f"{value[node]:.2g} at {scheme.describe(node)}, and smaller ones are lost in its rounding. Solve for its "
+            "ratio to a function that grows as fast, such as the reward, or narrow the box."
+        )
 
 
 def endless(scheme: Scheme, discount: Floats, annuity: Floats) -> str:
@@ -129,7 +143,7 @@ def no_controls(scheme: Scheme, states: Blocks, slopes: Slopes, stale: Booleans)
     if not name:
         name, given = failing(np.where(np.isinf(ahead), behind, ahead))
     if not name:
-        return f"`policy` gives no finite controls at {scheme.describe(node)}. Give each control bounds."
+        return f"`policy` gives no finite controls at {scheme.describe(node)}."
     text = _not_finite(scheme, name, given, node, count)
     for j, state in enumerate(hamiltonian.space.continuous.columns):
         slope, turned = given["dv"][j], given["dv"].copy()
@@ -138,6 +152,14 @@ def no_controls(scheme: Scheme, states: Blocks, slopes: Slopes, stale: Booleans)
             way = "increasing" if slope <= 0 else "decreasing"
             return f"The value is not {way} in `{state}`, as it must be: its slope is {slope:.3g}. So {text}"
     return text
+
+
+def unbounded(scheme: Scheme) -> str:
+    """Advice, if a control lacks a bound: with both, the first-order conditions always have an answer."""
+    ends = scheme.hamiltonian.evaluate("controls", **scheme.states)
+    lacking = np.isinf(ends["upper"] - ends["lower"]).sum(axis=1)
+    names = [name for name, lacks in zip(scheme.hamiltonian.controls.columns, lacking, strict=True) if lacks]
+    return f" If the model is right at that node, give `{'`, `'.join(names)}` both bounds." if names else ""
 
 
 def singular_bound(scheme: Scheme, value: Floats, slopes: Slopes) -> str:

@@ -38,8 +38,11 @@ def guessed(scheme: Scheme) -> Iterate:
     size = np.abs(value).mean() or 1.0
     first = _adding(scheme, value)
     least = _flaws(scheme, first)
-    for tilt in tilts:
-        if any(least) and (flaws := _flaws(scheme, tilted := _adding(scheme, size * tilt))) < least:
+    others = [size * tilt for tilt in tilts]
+    if "v" in hamiltonian.graphs["policy"].inputs:  # The value's sign matters too.
+        others = [np.sign(value.mean()) * size + other / space.dimensions for other in others] + others
+    for other in others:
+        if any(least) and (flaws := _flaws(scheme, tilted := _adding(scheme, other))) < least:
             first, least = tilted, flaws
     if not first.stale.any() and faults.escape_speeds(scheme, first.escaping).any():
         first = _rescaled(scheme, first)

@@ -5,6 +5,7 @@ knot, and twice the fine solution less the coarse one has an error of second ord
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
@@ -14,6 +15,7 @@ from gridsolve.approximation import bases
 from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.grading import doubled
 from gridsolve.arrays import Floats
+from gridsolve.errors import GridsolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.typed import decode, encode
 from gridsolve.problems.hjb import HJBProblem
@@ -36,10 +38,19 @@ of them, unless it is below this share of the control."""
 @np.errstate(all="ignore")
 def handle(record: Record, inputs: Sequence[Record]) -> Record:
     work, problem, grid = decode(Work, record), decoded(HJBProblem, inputs[0]), bases.stored(inputs[1].arrays)
-    result = _solved(_hamiltonian(problem), grid, work)
+    try:
+        result = _solved(_hamiltonian(problem), grid, work)
+    except GridsolveError as error:
+        if not work.optional:
+            raise
+        return encode(Result(None, [], False, str(error)))
+    assert result.table is not None
+    table, problems = result.table, result.problems
     if grid.is_graded and result.converged:
-        result = _extrapolated(_hamiltonian(problem), grid, work, result)
-    return encode(replace(result, table=result.table[:, : 1 + problem.policy.size]))
+        with suppress(GridsolveError):  # as when the coarse grid has no solution
+            table, more = _extrapolated(_hamiltonian(problem), grid, work, table)
+            problems += more
+    return encode(replace(result, table=table[:, : 1 + problem.policy.size], problems=problems))
 
 
 def _solved(hamiltonian: Hamiltonian, grid: Basis, work: Work) -> Result:
@@ -54,9 +65,11 @@ def _solved(hamiltonian: Hamiltonian, grid: Basis, work: Work) -> Result:
         faults.check_policy(scheme, last.blocks, last.slopes)
         faults.check_constraints(scheme, last.escaping)
         faults.check_rates(scheme, last.flows.rates)
+        faults.check_range(scheme, last.value, last.flows.reward)
         failure = _endless(scheme, last)
     elif failure:
-        failure = _endless(scheme, last) or failure + faults.singular_bound(scheme, last.value, last.slopes)
+        advice = faults.singular_bound(scheme, last.value, last.slopes) or faults.unbounded(scheme)
+        failure = _endless(scheme, last) or f"{failure}\nShorter steps did not help.{advice}"
     return Result(table_of(scheme, last), changes, bool(converged) and not failure, failure, len(changes) * scheme.size)
 
 
@@ -69,29 +82,24 @@ def _endless(scheme: Scheme, last: Iterate) -> str:
     return faults.endless(scheme, last.flows.discount, annuity)
 
 
-def _extrapolated(hamiltonian: Hamiltonian, grid: Basis, work: Work, fine: Result) -> Result:
-    """It stays as it is if the coarse grid has no solution."""
-    axes, columns = grid.axes, fine.table.shape[1]
-    table = fine.table.reshape(*map(len, axes), -1, columns)
+def _extrapolated(hamiltonian: Hamiltonian, grid: Basis, work: Work, fine: Floats) -> tuple[Floats, int]:
+    """The better table, or the same if the coarse grid has no solution, and the node problems that it took."""
+    axes, columns = grid.axes, fine.shape[1]
+    table = fine.reshape(*map(len, axes), -1, columns)
     shared = table[(slice(None, None, 2),) * len(axes)]
     start = replace(work, start=shared.reshape(-1, columns), interpolated=False, iterations=MOST_ITERATIONS)
     coarse = _solved(hamiltonian, grid.with_axes([knots[::2] for knots in axes]), start)
-    if not coarse.converged:
-        return fine
-    correction = doubled(_corrections(shared, coarse.table.reshape(shared.shape)), axes)
-    correction[..., 0] *= 1 - table[..., -1]  # Where it stops, the value is exact.
-    better = (table + correction).reshape(fine.table.shape)
-    return replace(fine, table=better, problems=fine.problems + coarse.problems)
+    if coarse.table is None or not coarse.converged:
+        return fine, coarse.problems
+    differences, better = shared - coarse.table.reshape(shared.shape), table.copy()
+    better[..., 0] += doubled(differences[..., 0], axes) * (1 - table[..., -1])  # Where it stops, the value is exact.
+    for k in range(1, columns - 1):  # On a face, a control may be exact too.
+        better[..., k] += doubled(_without_jumps(differences[..., k], shared[..., k]), axes, faces=False)
+    return better.reshape(fine.shape), coarse.problems
 
 
-def _corrections(fine: Floats, coarse: Floats) -> Floats:
-    corrections = fine - coarse
-    controls = corrections[..., 1:-1]
-    for k in range(controls.shape[-1]):
-        own = fine[..., 1 + k]
-        keeps_sign = own.min() > 0 or own.max() < 0
-        shares = np.abs(controls[..., k]) / (np.abs(own) if keeps_sign else np.abs(own).max() or 1.0)
-        most = max(_OUTLYING * np.quantile(shares, _USUAL), _HARMLESS)
-        controls[..., k][shares > min(most, 1 / 2)] = 0.0
-    corrections[..., -1] = 0.0
-    return corrections
+def _without_jumps(corrections: Floats, control: Floats) -> Floats:
+    keeps_sign = control.min() > 0 or control.max() < 0
+    shares = np.abs(corrections) / (np.abs(control) if keeps_sign else np.abs(control).max() or 1.0)
+    most = np.clip(_OUTLYING * np.quantile(shares, _USUAL), _HARMLESS, 1 / 2)
+    return np.where(shares > most, 0.0, corrections)

@@ -21,10 +21,13 @@ class Work:
     interpolated: bool = False
     """Whether that table comes from another grid."""
 
+    optional: bool = False
+    """Whether the model has been solved on another grid, so that any fault is this grid's failure alone."""
+
 
 @dataclass(frozen=True)
 class Result:
-    table: Floats
+    table: Floats | None
     changes: list[float]
     converged: bool
     failure: str
