@@ -39,7 +39,7 @@ _SETUP, _NODE_WORK = 1000, 5e4
 _IN_TIME = 1.5
 """A node costs so many times as much with a horizon, whose steps are many and small."""
 
-_ENTRY_WORK = 3e3
+_ENTRY_WORK = 1.2e4
 """On a sparse grid, for each term that covers a node."""
 
 _MOST_REGRADINGS = 6
