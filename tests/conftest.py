@@ -16,6 +16,13 @@ NEEDS = {
 }
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """When several processes run the tests, a file stays in one, and so do all the tests that share the pool."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group("pool" if item.get_closest_marker("pool") else item.path.stem))
+
+
 def pytest_runtest_setup(item):
     for mark, (present, reason) in NEEDS.items():
         if item.get_closest_marker(mark) and not present:

@@ -25,6 +25,16 @@ def gauss_hermite(dimensions: int, count: int) -> Rule:
     return product([(points[:, None], weights / weights.sum())] * dimensions)
 
 
+def trapezoid(dimensions: int, count: int) -> Rule:
+    """For standard normals, on even points. From about 20 on it is as good as Gauss-Hermite for a smooth function.
+
+    For one with a kink it is far better: its error falls almost like 1 / count², and not like 1 / count.
+    """
+    points = np.linspace(-1, 1, count) * (3.5 + 0.9 * np.log(count))
+    weights = np.exp(-(points**2) / 2)
+    return product([(points[:, None], weights / weights.sum())] * dimensions)
+
+
 def monomial(n: int) -> Rule:
     """For n standard normals: each alone at ±√n, exact to total degree 3 (Stroud, 1971)."""
     return np.sqrt(n) * np.vstack([np.eye(n), -np.eye(n)]), np.full(2 * n, 1 / (2 * n))

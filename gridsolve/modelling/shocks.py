@@ -16,6 +16,7 @@ from gridsolve.modelling.layout import Layout
 
 _RULES = ("gauss-hermite", "monomial", "monomial-5")
 _DEFAULT_POINTS = 5
+_EVEN_FROM = 20
 _MOST_POINTS_A_SHOCK = 200
 _MOST_POINTS = 10**7
 
@@ -135,8 +136,8 @@ class Shocks:
         return any(factor.get("open") for factor in self.factors)
 
     def with_points(self, points: int) -> "Shocks":
-        """The same shocks, with this many Gauss-Hermite points for each shock whose rule is open."""
-        rule = {"rule": "gauss-hermite", "points": points}
+        """The same shocks, with this many points for each shock whose rule is open."""
+        rule = {"rule": "gauss-hermite" if points < _EVEN_FROM else "trapezoid", "points": points}
         return Shocks(self.layout, [factor | rule if factor.get("open") else factor for factor in self.factors])
 
     def coarser(self) -> "Shocks":
@@ -166,7 +167,7 @@ def _count(factor: Json) -> int:
     if "values" in factor:
         return len(factor["values"])
     n = len(factor["mean"])
-    return {"gauss-hermite": factor["points"] ** n, "monomial": 2 * n, "monomial-5": 2 * n * n + 1}[factor["rule"]]
+    return {"monomial": 2 * n, "monomial-5": 2 * n * n + 1}.get(factor["rule"], factor["points"] ** n)
 
 
 def _rule(factor: Json) -> Rule:
@@ -175,6 +176,8 @@ def _rule(factor: Json) -> Rule:
     n = len(factor["mean"])
     if factor["rule"] == "gauss-hermite":
         standard, weights = quadrature.gauss_hermite(n, factor["points"])
+    elif factor["rule"] == "trapezoid":
+        standard, weights = quadrature.trapezoid(n, factor["points"])
     else:
         standard, weights = (quadrature.monomial if factor["rule"] == "monomial" else quadrature.monomial_5)(n)
     return _scaled(factor, standard), weights

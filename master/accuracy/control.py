@@ -141,7 +141,11 @@ class Control:
                 self.operator.coarser_error if is_reference else self._share_left(answer, attempt, fall)
             )
             if "extrapolation" in found.effects:  # as much of the difference as its effect could add up to
-                explained = np.minimum(attempt.gain * np.abs(found.effects["extrapolation"]), errors - review.added)
+                explained = errors - review.added
+                # After a second widening, the effect may take many steps to reach the sample.
+                again = domain.is_widened(answer.discretisation.boxes, self.plans.declared)
+                if not (again and review.verdict and review.verdict.cause == "extrapolation"):
+                    explained = np.minimum(attempt.gain * np.abs(found.effects["extrapolation"]), explained)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
         review.verdict = self._verdict(errors, parts, jumps, found)
         if is_reference:
@@ -157,12 +161,8 @@ class Control:
 
     def _share_left(self, before: Attempt, now: Attempt, fall: float | None) -> float:
         """If the error falls by the factor r from one solution to the next, r / (1 - r) of their difference is left."""
-        if (
-            now.discretisation.grid.threshold
-            and now.discretisation.grid.threshold == before.discretisation.grid.threshold
-        ):
-            return _FINER_ERROR[0]
-        ratio = now.indicator / before.indicator if before.indicator > 1e-12 else fall or 0.0
+        is_finer = now.discretisation.grid.threshold != before.discretisation.grid.threshold
+        ratio = now.indicator / before.indicator if is_finer and before.indicator > 1e-12 else fall or 0.0
         return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))
 
     def _verdict(self, errors: Floats, parts: dict[str, float], jumps: bool, found: Findings) -> Verdict:

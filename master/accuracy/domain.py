@@ -1,5 +1,6 @@
 """The working domain: the declared box, kept off any pole on its faces, and widened where next states leave it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,17 +12,23 @@ _INSET = 1e-6
 _WIDE = 8
 """A positive range whose upper bound is so many times its lower one is widened by factors, and not by distances."""
 
+_FAR = 4
+"""In widths of the box."""
+
 _FACTOR = 4
 _BOLD, _MOST = 0.25, 1.0
 """The least and the most that a bold step moves a face, as shares of the box."""
 
 
-def poles_of(boxes: Floats, everywhere: bool) -> list[float | None]:
-    """A state that is never negative has a pole at 0: `everywhere`, or only if its range comes near to it."""
+def poles_of(boxes: Floats, tails: Sequence[bool]) -> list[float | None]:
+    """A state that is never negative has a pole at 0 if its range comes near to it, or if it needs a tail.
+
+    The tail of any other state has a pole far below the box, which makes it nearly exponential.
+    """
     lower, upper = boxes[:, :, 0].min(axis=0), boxes[:, :, 1].max(axis=0)
     return [
-        0.0 if low >= 0 and (everywhere or high >= _WIDE * low) else None
-        for low, high in zip(lower, upper, strict=True)
+        0.0 if low >= 0 and (tail or high >= _WIDE * low) else float(low - _FAR * (high - low)) if tail else None
+        for low, high, tail in zip(lower, upper, tails, strict=True)
     ]
 
 
@@ -43,7 +50,8 @@ def widened(own: Discretisation, declared: Floats, overshoot: Floats, bold: bool
     widths = np.ptp(declared, axis=2, keepdims=True)
     lower, upper = own.boxes[..., 0], own.boxes[..., 1]
     steps = np.clip(2 * overshoot, _BOLD, _MOST) if bold else np.minimum(1.2 * overshoot, _MOST)
-    new = own.boxes + np.where(overshoot > 0, steps, 0.0) * widths * [-1, 1]
+    steps = steps * widths + bold * np.abs(own.boxes - declared)
+    new = own.boxes + np.where(overshoot > 0, steps, 0.0) * [-1, 1]
     reach = declared[..., 0] - overshoot[:, 0] * widths[..., 0]
     positive = (lower > 0) & (reach > 0) & (overshoot[:, 0] > 0)
     new[..., 0] = np.where(positive, np.maximum(new[..., 0], np.minimum(lower, reach) / _FACTOR), new[..., 0])

@@ -90,7 +90,7 @@ class Plans:
         """With all that the user left open chosen for the target."""
         tolerance = own.tolerance if "tolerance" in self.given else self.operator.tolerance_for(self.target)
         starts = own.starts if "starts" in self.given or self.operator.is_smooth else max(own.starts, _GLOBAL_STARTS)
-        poles = own.grid.poles or domain.poles_of(own.boxes, everywhere=self.operator.has_tails)
+        poles = own.grid.poles or domain.poles_of(own.boxes, self.operator.tails)
         grid = self.operator.automatic(replace(grid, relative=True, poles=poles), threshold)
         return replace(own, grid=grid, tolerance=tolerance, starts=starts)
 

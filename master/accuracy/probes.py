@@ -16,7 +16,7 @@ from gridsolve.master.attempt import Attempt
 from gridsolve.master.operators.operator import Operator, Step
 from gridsolve.problems.exits import Exits, exits_of
 
-_MOST_POINTS, _LARGEST_RULE = 191, 5000
+_MOST_POINTS, _LARGEST_RULE = 383, 5000
 
 
 def finer_rule(operator: Operator, quadrature: int) -> int:

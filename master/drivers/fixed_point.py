@@ -31,6 +31,9 @@ _PATIENCE = 300
 _UNSETTLED = 40
 """An automatic grid is also refined each time that it has not settled in so many iterations."""
 
+_CHASE = 2
+"""After so many refinements, an automatic grid is not changed for an indicator that only grazes the threshold."""
+
 _WARN_AFTER = 100
 
 
@@ -140,9 +143,12 @@ class FixedPoint(Driver):
 
     def _refined(self, attempt: Attempt, it: Iteration, function: Fitted) -> bool:
         finer, attempt.indicator, _ = self.operator.refine(function, attempt)
-        if finer is not None:
-            self._move(attempt, replace(it, refinements=it.refinements + 1), finer, function)
-        return finer is not None
+        grid = attempt.discretisation.grid
+        is_close = grid.relative and it.refinements >= _CHASE and attempt.indicator < 2 * (grid.threshold or 0)
+        if finer is None or is_close:
+            return False
+        self._move(attempt, replace(it, refinements=it.refinements + 1), finer, function)
+        return True
 
     def _move(self, attempt: Attempt, it: Iteration, grids: Grids, function: Fitted) -> None:
         iterate, attempt.distance = self.operator.iterate_of(grids, function), None

@@ -188,8 +188,12 @@ class BellmanOperator(Operator):
 
         return refine(function, relative_errors if settings.relative else largest_surplus, settings, together=True)
 
-    has_tails = True
     loosest_reference = 1e-9
+
+    @property
+    def tails(self) -> list[bool]:
+        lowest = np.min([space.lower for space in self.problem.spaces], axis=0)
+        return [low >= 0 or axis in self.problem.structure.steered for axis, low in enumerate(lowest)]
 
     @property
     def is_smooth(self) -> bool:

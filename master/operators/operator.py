@@ -161,9 +161,6 @@ class Operator(ABC):
     applies_anywhere: ClassVar[bool] = True
     """Whether a step can be taken at points that are not a grid's, and the working domain can differ from the box."""
 
-    has_tails: ClassVar[bool] = False
-    """Whether every positive state gets a tail like a power's."""
-
     most_growth: ClassVar[float] = np.inf
     """How many times the nodes of the last solution the next may have."""
 
@@ -175,6 +172,11 @@ class Operator(ABC):
 
     loosest_reference: ClassVar[float] = 0.0
     """The tolerance that is enough for a reference solution."""
+
+    @property
+    def tails(self) -> list[bool]:
+        """For each continuous state, whether the function goes on beyond the box like a power, not like a tangent."""
+        return [False] * self.problem.dimensions
 
     @property
     def is_smooth(self) -> bool:

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from gridsolve.approximation.basis import Basis
+from gridsolve.approximation.sizes import own_sizes
 from gridsolve.arrays import Floats, Integers
 from gridsolve.problems.bellman import BellmanProblem, objective
 from gridsolve.symbolic.derivatives import gradient
@@ -21,6 +22,7 @@ _MOST_DENSE, _MOST_SPARSE, _SPARSE_FROM = 1200, 12_000, 400
 """Counts of unknowns."""
 
 _MOST_ENTRIES = 4e6
+_LEEWAY = 10
 
 
 @lru_cache(4)
@@ -54,7 +56,17 @@ def held_policy(period: Period, plan: Floats, before: Floats, periods: float) ->
     except (np.linalg.LinAlgError, RuntimeError):  # a singular matrix
         return period.coefficients
     found = basis.from_unknowns((now + further.reshape(count, -1)).T).T
-    return found if np.isfinite(found).all() else period.coefficients
+    return found if _is_plausible(basis, before, period.coefficients, found, periods) else period.coefficients
+
+
+def _is_plausible(basis: Basis, before: Floats, now: Floats, held: Floats, periods: float) -> bool:
+    """A contraction in the norm that is weighted by the value moves it by at most `periods` times the first change.
+
+    An early policy may be worth minus infinity. The solve then gives a bubble, which extrapolation would keep alive.
+    """
+    first, values, last = (basis.at_nodes(own.T).reshape(-1, 1) for own in (before, now, held))
+    sizes = own_sizes(values)
+    return bool(np.max(np.abs(last - values) / sizes) <= _LEEWAY * periods * np.max(np.abs(values - first) / sizes))
 
 
 @lru_cache(16)
