@@ -9,10 +9,13 @@ import numpy as np
 from table import Row, main
 from whole_solve import cold_solve
 
+from gridsolve.approximation import bases
 from gridsolve.formats.record import Record
+from gridsolve.formats.typed import decode, encode
 from gridsolve.master.methods import method_for
 from gridsolve.master.run_directory import RunDirectory
 from gridsolve.threads import one_thread
+from gridsolve.worker.bellman.work import Work
 from gridsolve.worker.handlers import execute
 
 
@@ -25,7 +28,9 @@ def ipopt_seconds(model: Record, tasks: int, nodes: int) -> float:
     with one_thread():
         for index in rng.integers(len(plan), size=tasks + 1):
             task = plan[int(index)]
-            work = Record({**task.work.meta, "fit": False}, {"nodes": rng.integers(*task.work.meta["nodes"], nodes)})
+            own, points = decode(Work, task.work), bases.stored(task.inputs[2].arrays).points
+            chosen = points[rng.integers(*own.span or (0, len(points)), nodes)]
+            work = encode(replace(own, states=own.states[:1], span=None, points=chosen, fit=False, policy=None))
             began = time.process_time()
             execute(replace(task, work=work))
             times.append(time.process_time() - began)

@@ -23,7 +23,9 @@ class Measured(NamedTuple):
     run: Path
 
     def __str__(self) -> str:
-        return f"{self.seconds:.1f} s, {self.megabytes:,.0f} MB"
+        return (
+            f"{self.seconds:.1f} s, {self.megabytes:,.0f} MB, estimated error {self.status['accuracy']['estimate']:.1e}"
+        )
 
 
 @contextlib.contextmanager

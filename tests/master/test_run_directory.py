@@ -64,7 +64,7 @@ def test_a_creation_that_was_killed_can_be_repeated(tmp_path):
         (b"[1]", "damaged"),
         (b"\xff\xfe\x00", "damaged"),
         (b'{"format": 1}', "damaged"),
-        (b'{"format": 2, "gridsolve": "9.0"}', "written by gridsolve 9.0.*Upgrade"),
+        (b'{"format": 99, "gridsolve": "9.0"}', "written by gridsolve 9.0.*Upgrade"),
     ],
 )
 def test_what_is_not_a_run_says_so(manifest, message, tmp_path):

@@ -126,7 +126,7 @@ def test_folding_is_exact_even_where_shocks_leave_the_box():
 
 
 def test_a_box_that_is_too_narrow_gets_a_note():
-    assert "that bound in `states`" in " ".join(solve(Regulator(sigma=0.4, edge=0.8, horizon=2))._ledger.notes)
+    assert "that bound in `states`" in " ".join(solve(Regulator(sigma=0.4, edge=0.8, horizon=2)).notes)
 
 
 def test_a_coarse_rule_that_is_corrected_gives_the_full_rules_answer(monkeypatch):
@@ -365,7 +365,7 @@ def test_a_run_that_does_not_settle_is_told_what_to_change(tmp_path):
         solve(
             Path(__file__).parents[2] / "examples/one_sector.py",
             out=tmp_path,
-            settings={"beta": 0.999, "max_iterations": 200},
+            settings={"beta": 0.999, "max_iterations": 200, "degree": 8},
         )
 
 

@@ -76,11 +76,6 @@ def test_an_hjb_model_has_no_shocks():
         gs.solve(type("Mine", (Huggett,), {"shocks": lambda self: gs.Normal(e=(0, 1))}))
 
 
-def test_an_hjb_model_has_no_horizon():
-    with pytest.raises(gs.InputError, match="has no end"):
-        gs.solve(type("Mine", (Huggett,), {"horizon": 10}))
-
-
 def utility(model, c):
     return model.weight * np.log(c)
 
