@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -31,7 +31,7 @@ def solve(
     model: ModelLike,
     out: Folder | None = None,
     *,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     accuracy: float | None = None,
     budget: float | None = None,
     backend: BackendLike = None,
@@ -71,7 +71,7 @@ def resume(
     max_iterations: int | None = None,
     budget: float | None = None,
     progress: bool = True,
-) -> Any:
+) -> "Solution | pa.Table | Calibration":
     """Go on with a run that stopped, by default on its last back end.
 
     It returns what the call that began it would have. With a larger `budget`, refinement that used up its own goes on.
@@ -109,9 +109,9 @@ def sweep(
     model: ModelLike,
     out: Folder,
     *,
-    vary: Mapping[str, Iterable[Any]] | None = None,
-    cases: Any = None,
-    settings: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Iterable[object]] | None = None,
+    cases: object = None,
+    settings: Mapping[str, object] | None = None,
     accuracy: float | None = None,
     budget: float | None = None,
     backend: BackendLike = None,
@@ -149,7 +149,7 @@ def calibrate(
     free: Mapping[str, Sequence[float]],
     residuals: "Residuals | str",
     starts: int = 1,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     accuracy: float | None = None,
     budget: float | None = None,
     backend: BackendLike = None,
@@ -182,7 +182,7 @@ def write_dag(
     model: ModelLike,
     out: Folder,
     *,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     accuracy: float | None = None,
     budget: float | None = None,
     backend: BackendLike = None,

@@ -20,6 +20,9 @@ _BASES = {
     "full": ("full:Full", "sides"),
     "graded": ("graded:Graded", "axes"),
 }
+TENSOR = "full"
+"""The approximation of an HJB model that needs a tensor grid."""
+
 _POLYNOMIAL_DIMENSIONS = 7
 """Beyond this many, even polynomials of a low degree have too many nodes."""
 
@@ -56,7 +59,7 @@ def candidates(kind: str, dimensions: int, smooth: bool) -> list[GridSettings]:
     Polynomials are far ahead on smooth functions and poor on others, which shows in how fast their error falls.
     """
     if kind == "hjb":
-        return [first("full" if dimensions in _GRADED_LEVELS else "sparse", kind, dimensions)]
+        return [first(TENSOR if dimensions in _GRADED_LEVELS else "sparse", kind, dimensions)]
     names = ["spline" if dimensions <= 3 else "sparse"]
     if dimensions > 1 and smooth and dimensions <= (_POLYNOMIAL_DIMENSIONS if kind == "bellman" else 3):
         names.insert(0, "chebyshev")

@@ -267,7 +267,10 @@ class Basis(ABC):
     # Evaluating a policy by a linear solve. The unknowns are the coefficients or, with slopes, the data at the nodes.
 
     def terms_at(self, x: Floats, along: int | None = None) -> tuple[Integers, Floats]:
-        """For each row of x, the unknowns that its value depends on, and their factors. Or those of a slope."""
+        """For each row of x, the unknowns that its value depends on, and their factors. Or those of a slope.
+
+        A basis without slopes gives all its terms, in order.
+        """
         raise NotImplementedError
 
     def unknowns(self, coefficients: Floats) -> Floats:

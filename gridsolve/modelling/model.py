@@ -18,7 +18,7 @@ from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import given
 from gridsolve.modelling.settings import converted, default_of, differs, is_users
 
-Approximation = Literal["chebyshev", "sparse", "spline", "smolyak", "full"]
+Approximation = Literal["chebyshev", "sparse", "spline", "full"]
 
 _PLAIN = (Real, str, tuple, list, dict, np.ndarray, type(None))
 

@@ -49,7 +49,8 @@ class Normal(declarations.Declaration):
     A shock is a vector if these are arrays, or with `size=n`. `correlation` is one number for all pairs, or a
     matrix. For n entries in all, the `rule` "gauss-hermite" has points^n points, "monomial" has 2n and is exact to
     degree 3, and "monomial-5" has 2n² + 1 and is exact to degree 5. If neither `points` nor `rule` is named, the rule
-    is open: it is Gauss-Hermite with 5 points, and a solver that chooses its own grid may take more.
+    is open: it is Gauss-Hermite with 5 points, and a solver that chooses its own grid may take more, evenly spaced
+    ones from 20 on.
     """
 
     _example = "gs.Normal(e=(0, 0.1), points=5)"

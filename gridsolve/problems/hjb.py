@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gridsolve.approximation.bases import TENSOR
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.formats.record import Record
@@ -55,7 +56,7 @@ class HJBProblem(Problem):
         if self.duration:
             states = Layout(space.continuous.variables[:-1])
             self.moving = replace(space, continuous=states, lower=space.lower[:-1], upper=space.upper[:-1])
-            grid = replace(grid, approximation="full")  # Each step in time is taken on the same nodes.
+            grid = replace(grid, approximation=TENSOR)  # Each step in time is taken on the same nodes.
             self.settings = replace(self.settings, given=(self.settings.given or frozenset()) | {"approximation"})
         self.settings = replace(self.settings, grid=replace(grid, threshold=threshold, max_level=deepest))
 

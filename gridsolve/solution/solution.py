@@ -4,12 +4,13 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
-from gridsolve.arrays import Floats
+from gridsolve.arrays import Floats, Json
 from gridsolve.errors import AccuracyWarning, InputError
 from gridsolve.formats.tables import check_target, write_output
 from gridsolve.formats.text import aligned
@@ -44,7 +45,7 @@ class Solution:
         """The run directory, or None if the run was not kept."""
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Json:
         """The model's parameters and numerical settings."""
         return dict(self._solved.model.meta["settings"])
 
@@ -58,14 +59,14 @@ class Solution:
         """All that the run had to say about the model and its solution, whether or not it showed its progress."""
         return notes_of(self._solved, self._ledger)
 
-    def value(self, /, *, extrapolate: bool = False, **states: Any) -> Floats:
+    def value(self, /, *, extrapolate: bool = False, **states: ArrayLike) -> Floats:
         """The value at each point."""
         if not self._solved.evaluator.has_value:
             raise InputError(f"{self._solved.problem.name} has policies, but no value. Use `policy`.")
         points, shape = self._points(states, extrapolate, terminal=True)
         return self._solved.value(points).reshape(shape)[()]
 
-    def policy(self, /, *, extrapolate: bool = False, **states: Any) -> dict[str, Floats]:
+    def policy(self, /, *, extrapolate: bool = False, **states: ArrayLike) -> dict[str, Floats]:
         """Each control or policy at each point, by name.
 
         With gs.Logit it also has each choice's probability and value. The controls are those of the likeliest choice,
@@ -77,7 +78,7 @@ class Solution:
         return {name: block.T.reshape(shape + block.shape[:-1])[()] for name, block in blocks.items()}
 
     def _points(
-        self, states: Mapping[str, Any], extrapolate: bool, terminal: bool = False
+        self, states: Mapping[str, ArrayLike], extrapolate: bool, terminal: bool = False
     ) -> tuple[Points, tuple[int, ...]]:
         def place(index: int) -> str:
             return f"Point {list(map(int, np.unravel_index(index, shape or 1)))}"
@@ -90,7 +91,7 @@ class Solution:
             warnings.warn(f"{message} Pass extrapolate=True if that is meant.", stacklevel=3)
         return points, shape
 
-    def evaluate(self, points: Any) -> pa.Table:
+    def evaluate(self, points: object) -> pa.Table:
         """The value and policies at the rows of a file, a dict of columns, or a pandas, Polars or Arrow table.
 
         The column `outside_box` is 1 where the solution was extrapolated. Columns that are not states are copied.
@@ -107,8 +108,8 @@ class Solution:
         *,
         paths: int = 1,
         seed: int = 0,
-        start: Mapping[str, Any] | None = None,
-        shocks: Mapping[str, Any] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
+        shocks: Mapping[str, ArrayLike] | None = None,
     ) -> pa.Table:
         """A row for each path and period, with the states, the policies and `outside_box`.
 
@@ -118,7 +119,7 @@ class Solution:
         """
         return simulated_table(self._solved, periods, paths, seed, start, shocks)
 
-    def check(self, *, points: int | None = None, seed: int = 0, start: Mapping[str, Any] | None = None) -> Check:
+    def check(self, *, points: int | None = None, seed: int = 0, start: Mapping[str, ArrayLike] | None = None) -> Check:
         """The policies' estimated errors, the residuals off the grid, and how often simulated paths leave the box.
 
         Each sample has about `points` points. The result is a dict that prints as text.
@@ -126,7 +127,7 @@ class Solution:
         return Examination(self._solved, points, seed, start).check()
 
     def distribution(
-        self, *, paths: int = 500, periods: int = 400, seed: int = 0, start: Mapping[str, Any] | None = None
+        self, *, paths: int = 500, periods: int = 400, seed: int = 0, start: Mapping[str, ArrayLike] | None = None
     ) -> "Distribution":
         """The stationary distribution or, with a horizon, that of each period: a `table` with a `mass`, and `means`.
 
@@ -140,7 +141,7 @@ class Solution:
         return found
 
     def moments(
-        self, *, paths: int = 500, periods: int = 200, seed: int = 0, start: Mapping[str, Any] | None = None
+        self, *, paths: int = 500, periods: int = 200, seed: int = 0, start: Mapping[str, ArrayLike] | None = None
     ) -> pa.Table:
         """A row for each state and policy: its mean, standard deviation, autocorrelation and correlations.
 
@@ -157,7 +158,7 @@ class Solution:
         *,
         paths: int = 1000,
         seed: int = 0,
-        start: Mapping[str, Any] | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> Responses:
         """The mean difference that an impulse in period 0 makes to each state and policy, as a `table` and a `plot`.
 
@@ -168,7 +169,7 @@ class Solution:
         _warn_of(doubts)
         return found
 
-    def plot(self, what: str = "policy", /, *, along: str | None = None, **states: Any) -> "Figure":
+    def plot(self, what: str = "policy", /, *, along: str | None = None, **states: ArrayLike) -> "Figure":
         """A Matplotlib figure of "policy", "value", one policy by name, "accuracy", "grid", "convergence", "errors",
         "path" or "workers".
 

@@ -62,7 +62,7 @@ def missed(verdict: Verdict, target: float, chose_grid: bool, spent: float) -> s
     remedies = {
         "iteration": "Lower `tolerance`, or leave it out.",
         "starts": "Raise `starts`, or leave it out.",
-        "quadrature": "Give gs.Normal more `points`.",
+        "quadrature": "" if chose_grid else "Give gs.Normal more `points`.",
         "extrapolation": verdict.advice,
     }
     if not chose_grid:

@@ -165,7 +165,7 @@ class UpwindOperator(Operator):
         iteration, basis = attempt.iteration, function.grids.each[0]
         if iteration is None or iteration.since == len(attempt.changes) or len(basis) > _SMALL:
             return None
-        is_first = attempt.discretisation.grid.level == bases.first("full", "hjb", basis.dimensions).level
+        is_first = attempt.discretisation.grid.level == bases.first(bases.TENSOR, "hjb", basis.dimensions).level
         if iteration.refinements >= (1 if not is_first else _MOST_REGRADINGS // (2 if self.problem.duration else 1)):
             return None
         new = regraded(self.problem, function, attempt.discretisation.grid.level)
