@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -71,7 +71,7 @@ def resume(
     max_iterations: int | None = None,
     budget: float | None = None,
     progress: bool = True,
-) -> "Solution | pa.Table | Calibration":
+) -> Any:  # A union of the three would make every caller check which one it got.
     """Go on with a run that stopped, by default on its last back end.
 
     It returns what the call that began it would have. With a larger `budget`, refinement that used up its own goes on.
