@@ -61,6 +61,7 @@ def test_the_same_call_again_returns_the_stored_solution(tmp_path, monkeypatch):
 
 
 def test_a_plot_draws_on_the_axes_that_it_is_given():
+    pyplot.close("all")
     solution, (figure, (left, right)) = gs.solve(BrockMirman(degree=6)), pyplot.subplots(1, 2)
     assert solution.plot("c", ax=left) is solution.plot("convergence", ax=right) is figure
     assert (len(left.lines), len(right.lines), pyplot.get_fignums()) == (2, 1, [figure.number])

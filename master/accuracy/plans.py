@@ -56,11 +56,16 @@ class Plans:
             self._bases = [own, *others[-1:] * (self.refines and not bases.family(own.approximation).is_local)]
 
     @property
+    def _by_ipopt(self) -> bool:
+        """A node then costs hundreds of times what its work says."""
+        return self.problem.options.solver == "ipopt" and self.operator.applies_anywhere
+
+    @property
     def sample_size(self) -> int:
         problem = self.problem
         return (
             96
-            if problem.untraced
+            if problem.untraced or self._by_ipopt
             else 256
             if problem.shocks.count > 500 or problem.dimensions > 8
             else 2048
@@ -171,6 +176,8 @@ class Plans:
             return False
 
     def _reference(self, answer: Attempt, own: Discretisation) -> Discretisation | None:
+        if self._by_ipopt:
+            return None
         family, d = bases.family(own.grid.approximation), self.problem.dimensions
         tolerance = min(own.tolerance, self.operator.tolerance_for(self.target))
         own = replace(own, grid=family.finer(own.grid), tolerance=max(tolerance, self.operator.loosest_reference))
