@@ -1,0 +1,38 @@
+"""What both sides of peers.py share: the economies' numbers, and the points at which policies are compared."""
+
+from typing import Any
+
+import numpy as np
+
+# Aiyagari
+ALPHA, DELTA, TOP = 0.36, 0.08, 200.0
+PERSISTENCE, DEVIATION, INCOMES = 0.966, 0.5, 7
+ASSETS = np.geomspace(0.25, TOP + 0.25, 1000) - 0.25
+RATES = (0.01, 0.035)
+
+
+def capital(r: float) -> float:
+    return (ALPHA / (r + DELTA)) ** (1 / (1 - ALPHA))
+
+
+def wage(r: float) -> float:
+    return (1 - ALPHA) * capital(r) ** ALPHA
+
+
+# The life cycle, in units of permanent income
+WORKING, HORIZON, RETURN = 39, 60, 1.03
+GROWTH = np.concatenate([np.linspace(1.04, 1, WORKING), [0.7], np.ones(HORIZON - WORKING - 1)])
+RISK, UNEMPLOYMENT, BENEFIT = 0.1, 0.05, 0.3
+CASH = np.geomspace(0.3, 20, 400)
+
+# Huggett
+BONDS, ENDOWMENTS, SWITCHING = (-0.15, 5.0), [0.1, 0.2], 1.2
+BOND_RATES = (0.02, 0.045)
+
+
+def relative(found: Any, right: Any) -> float:
+    return float(np.abs(found / right - 1).max())
+
+
+def absolute(found: Any, right: Any) -> float:
+    return float(np.abs(found - right).max())

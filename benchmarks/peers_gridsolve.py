@@ -1,0 +1,126 @@
+"""gridsolve's side of peers.py. No model has a numerical setting."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import peers_economies as shared
+
+import gridsolve as gs
+
+LOG_E, CHANCES = gs.rouwenhorst(
+    shared.INCOMES, rho=shared.PERSISTENCE, sigma=shared.DEVIATION * np.sqrt(1 - shared.PERSISTENCE**2)
+)
+LABOUR = np.exp(LOG_E) / (np.linalg.matrix_power(CHANCES, 2048)[0] @ np.exp(LOG_E))
+# The mean of a lognormal within each seventh of its distribution
+SEVENTHS = 7 * np.diff([0, *(NormalDist(shared.RISK).cdf(NormalDist().inv_cdf(i / 7)) for i in range(1, 7)), 1])
+ALONE: dict[str, Any] = {"workers": 1, "progress": False}
+
+
+class Household(gs.Bellman):
+    beta, r = 0.98, 0.01
+
+    def cash(self, s: Any) -> Any:
+        return (1 + self.r) * s.a + s.e
+
+    def states(self) -> Any:
+        return gs.Box(a=(0, shared.TOP)), gs.Markov(e=LABOUR, transition=CHANCES)
+
+    def controls(self, s: Any) -> Any:
+        return {"c": (0, self.cash(s))}
+
+    def reward(self, s: Any, u: Any) -> Any:
+        return -1 / u.c
+
+    def transition(self, s: Any, u: Any, shock: Any) -> Any:
+        return {"a": self.cash(s) - u.c}
+
+
+class Aiyagari(Household):
+    beta, r = 0.96, 0.02
+
+    def cash(self, s: Any) -> Any:
+        return (1 + self.r) * s.a + shared.wage(self.r) * s.e
+
+
+class LifeCycle(gs.Bellman):
+    beta = 0.96
+    horizon = shared.HORIZON
+
+    def states(self) -> Any:
+        return gs.Box(m=(0.3, 20))
+
+    def shocks(self) -> Any:
+        out = shared.UNEMPLOYMENT
+        theta = [shared.BENEFIT, *(SEVENTHS * (1 - out * shared.BENEFIT) / (1 - out))]
+        return (
+            gs.Discrete(psi=SEVENTHS, probabilities=[1 / 7] * 7),
+            gs.Discrete(theta=theta, probabilities=[out, *[(1 - out) / 7] * 7]),
+        )
+
+    def growth(self, s: Any, shock: Any) -> Any:
+        return shared.GROWTH[s.t] * (shock.psi if s.t < shared.WORKING else 1)
+
+    def controls(self, s: Any) -> Any:
+        return {"c": (0, s.m)}
+
+    def reward(self, s: Any, u: Any) -> Any:
+        return -1 / u.c
+
+    def transition(self, s: Any, u: Any, shock: Any) -> Any:
+        income = shock.theta if s.t < shared.WORKING else 1
+        return {"m": shared.RETURN * (s.m - u.c) / self.growth(s, shock) + income}
+
+    def continuation(self, s: Any, u: Any, shock: Any, value: Any) -> Any:
+        return value / self.growth(s, shock)
+
+
+class Huggett(gs.HJB):
+    rho, r = 0.05, 0.03
+
+    def states(self) -> Any:
+        rates = [[0, shared.SWITCHING], [shared.SWITCHING, 0]]
+        return gs.Box(a=shared.BONDS), gs.Markov(z=shared.ENDOWMENTS, rates=rates)
+
+    def controls(self, s: Any) -> Any:
+        return {"c": (0, None)}
+
+    def reward(self, s: Any, u: Any) -> Any:
+        return -1 / u.c
+
+    def drift(self, s: Any, u: Any) -> Any:
+        return {"a": s.z + self.r * s.a - u.c}
+
+    def policy(self, s: Any, dv: Any) -> Any:
+        return {"c": dv.a**-0.5}
+
+
+def excess_capital(model: Aiyagari, solution: gs.Solution) -> dict[str, float]:
+    return {"capital": solution.distribution().means["a"] / shared.capital(model.r) - 1}
+
+
+def excess_bonds(model: Huggett, solution: gs.Solution) -> dict[str, float]:
+    return {"bonds": solution.distribution().means["a"]}
+
+
+def household(beta: float, accuracy: float | None) -> Callable[[], Any]:
+    solution = gs.solve(Household(beta=beta), accuracy=accuracy, **ALONE)
+    return lambda: solution.policy(a=shared.ASSETS, e=LABOUR[:, None])["c"]
+
+
+def aiyagari(beta: float, accuracy: float | None) -> Callable[[], Any]:
+    free = {"r": shared.RATES}
+    found = gs.calibrate(Aiyagari(beta=beta), free=free, residuals=excess_capital, accuracy=accuracy, **ALONE)
+    return lambda: found.settings["r"]
+
+
+def life_cycle(beta: float, accuracy: float | None) -> Callable[[], Any]:
+    solution = gs.solve(LifeCycle(beta=beta), accuracy=accuracy, **ALONE)
+    return lambda: np.array([solution.policy(m=shared.CASH, t=t)["c"] for t in range(shared.HORIZON)])
+
+
+def huggett(rho: float, accuracy: float | None) -> Callable[[], Any]:
+    free = {"r": shared.BOND_RATES}
+    found = gs.calibrate(Huggett(rho=rho), free=free, residuals=excess_bonds, accuracy=accuracy, **ALONE)
+    return lambda: found.settings["r"]
