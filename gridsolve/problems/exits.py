@@ -39,8 +39,9 @@ class Exits(NamedTuple):
 
 def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floats) -> Exits:
     """From some of the points, which are the columns of x, under this policy (columns, points)."""
-    step, space = 1 + len(states) // _MOST_POINTS, problem.space(t + 1)
-    distinct, group = np.unique(states[::step], return_inverse=True)
+    space, some = problem.space(t + 1), np.arange(0, len(states), 1 + len(states) // _MOST_POINTS)
+    some = np.union1d(some, [x.argmin(axis=1), x.argmax(axis=1)])  # A small step leaves only from beside a face.
+    distinct, group = np.unique(states[some], return_inverse=True)
     following, chances = (table[group] for table in problem.successors(t, distinct))
     shocks, weights = problem.rule(0)
     if "z_next" not in problem.graphs["transition"].inputs:
@@ -52,9 +53,7 @@ def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floa
         chances, weights = np.ones_like(chances), np.ones_like(weights)
     point, (row, shock) = np.arange(len(group))[:, None], np.divmod(outcomes, len(weights))
     point, row, shock = (index.ravel() for index in np.broadcast_arrays(point, row, shock))
-    blocks = problem.at(t, x[:, ::step][:, point], distinct[group][point]) | problem.control_blocks(
-        policy[:, ::step][:, point]
-    )
+    blocks = problem.at(t, x[:, some[point]], distinct[group][point]) | problem.control_blocks(policy[:, some[point]])
     chance = chances[point, row] * weights[shock]
     if "z_next" in problem.graphs["transition"].inputs:
         chance = chance * problem.chances(t, blocks, following[point, row])

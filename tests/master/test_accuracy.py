@@ -77,6 +77,27 @@ def test_the_domain_widens_until_extrapolation_does_not_matter():
     assert_is_right(solution, solution.policy(m=m)["c"], true)
 
 
+class Cake(gs.Bellman):
+    beta = 0.96
+
+    def states(self):
+        return gs.Box(x=(1e-3, 2.5))
+
+    def controls(self, s):
+        return {"c": (0, s.x)}
+
+    def reward(self, s, u):
+        return -2 / np.sqrt(u.c)
+
+    def transition(self, s, u, shock):
+        return {"x": s.x - u.c}
+
+
+def test_states_that_leave_only_from_beside_a_face_are_seen():
+    solution, x = solve(Cake(), accuracy=1e-5), np.geomspace(0.01, 2.5, 9)
+    assert_is_right(solution, solution.policy(x=x)["c"], (1 - 0.96 ** (2 / 3)) * x)
+
+
 class Put(gs.Bellman):
     horizon = 3
 
