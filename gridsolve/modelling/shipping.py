@@ -57,7 +57,7 @@ def _folder(model: object) -> Path:
 
 
 def _is_users(path: Path, folder: Path) -> bool:
-    installed = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+    installed = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     return path.is_relative_to(folder) and not any(map(path.is_relative_to, installed))
 
 
