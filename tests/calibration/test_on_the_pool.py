@@ -36,9 +36,9 @@ def test_three_parameters_from_eight_starts(folder):
     command = [*gridsolve, "calibrate", "run.toml", "--residuals", "targets.py", "--starts", "8"]
     command += [f"--free={name}={lower},{upper}" for name, (lower, upper) in FREE.items()]
 
+    subprocess.run([*command, "--workers", "1", "--out", "local"], cwd=folder, check=True, timeout=300)
     with subprocess.Popen([*command, "--backend", "pilots", "--workers", "2", "--out", "pool"], cwd=folder) as master:
         try:
-            subprocess.run([*command, "--workers", "1", "--out", "local"], cwd=folder, check=True, timeout=300)
             until((folder / "stalled").exists)
             assert condor("condor_vacate_job", until(lambda: jobs(folder, RUNNING))[0]["id"]).returncode == 0
             until(lambda: iterations(folder / "pool") >= 2)
