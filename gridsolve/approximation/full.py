@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from gridsolve.approximation.basis import Basis, GridSettings
+from gridsolve.approximation.basis import GridSettings
+from gridsolve.approximation.multilinear import Multilinear
 from gridsolve.arrays import Arrays, Floats, Integers
 
 _FEWEST = 3
@@ -20,7 +20,7 @@ def _sides(dimensions: int, settings: GridSettings) -> list[int]:
     return settings.sides or [2 ** min(settings.level, 64) + 1] * dimensions
 
 
-class Full(Basis):
+class Full(Multilinear):
     """The last dimension runs fastest. Outside the box a function goes on linearly."""
 
     def __init__(self, box: Floats, sides: Sequence[int]) -> None:
@@ -64,16 +64,6 @@ class Full(Basis):
 
     def with_axes(self, axes: Sequence[Floats]) -> Self:
         return type(self)(np.array([[knots[0], knots[-1]] for knots in axes]), list(map(len, axes)))
-
-    @cached_property
-    def points(self) -> Floats:
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(len(self), -1)
-
-    def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
-        return values
-
-    def at_nodes(self, coefficients: Floats) -> Floats:
-        return coefficients
 
     def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
         def evaluate(points: Floats) -> Floats:

@@ -6,16 +6,16 @@ The level fixes how many cells it has in all. Where they lie follows from a solu
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from gridsolve.approximation.basis import Basis, GridSettings
+from gridsolve.approximation.basis import GridSettings
+from gridsolve.approximation.multilinear import Multilinear
 from gridsolve.arrays import Arrays, Floats, Integers
 
 
-class Graded(Basis):
+class Graded(Multilinear):
     """The last dimension runs fastest. Outside the box a function goes on linearly."""
 
     is_graded = True
@@ -59,16 +59,6 @@ class Graded(Basis):
 
     def with_axes(self, axes: Sequence[Floats]) -> Self:
         return type(self)(axes)
-
-    @cached_property
-    def points(self) -> Floats:
-        return np.stack(np.meshgrid(*self._axes, indexing="ij"), axis=-1).reshape(len(self), -1)
-
-    def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
-        return values
-
-    def at_nodes(self, coefficients: Floats) -> Floats:
-        return coefficients
 
     def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
         def evaluate(points: Floats) -> Floats:
