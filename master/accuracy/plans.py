@@ -41,10 +41,8 @@ class Plans:
     def __init__(self, operator: Operator) -> None:
         self.operator, self.problem, self.target = operator, operator.problem, operator.problem.options.target
         problem, self.given = self.problem, self.problem.settings.given or frozenset()
-        self.declared, chosen = (
-            declared_boxes(problem.spaces),
-            problem.settings.given is None or bool(self.given & GRID_SETTINGS),
-        )
+        self.declared = declared_boxes(problem.spaces)
+        chosen = problem.settings.given is None or bool(self.given & GRID_SETTINGS)
         self.refines = not chosen or problem.options.accuracy is not None
         """Whether the run seeks its target, or only judges the grid that it was given."""
         own, d = problem.settings.grid, problem.dimensions
@@ -63,15 +61,11 @@ class Plans:
     @property
     def sample_size(self) -> int:
         problem = self.problem
-        return (
-            96
-            if problem.untraced or self._by_ipopt
-            else 256
-            if problem.shocks.count > 500 or problem.dimensions > 8
-            else 2048
-            if self.refines
-            else 512
-        )
+        if problem.untraced or self._by_ipopt:
+            return 96
+        if problem.shocks.count > 500 or problem.dimensions > 8:
+            return 256
+        return 2048 if self.refines else 512
 
     def allowance(self, review: Review) -> float:
         return BUDGET * review.budget - review.spent if self.refines else np.inf
@@ -133,11 +127,8 @@ class Plans:
 
     def following(self, review: Review, answer: Attempt) -> Discretisation | None:
         """The next step up from the answer, or None if there is none that could help and can be paid for."""
-        own, verdict, operator = (
-            replace(answer.discretisation, tentative=True, optional=True),
-            review.verdict,
-            self.operator,
-        )
+        own = replace(answer.discretisation, tentative=True, optional=True)
+        verdict, operator = review.verdict, self.operator
         assert verdict is not None and review.overshoot is not None
         matters = {name for name, part in verdict.parts.items() if part > _NEGLIGIBLE * self.target}
         if self.refines:
