@@ -1,11 +1,9 @@
-"""The estimated error against the true one, for models with closed forms. It draws docs/estimates.png."""
+"""The estimated error against the true one, for models with closed forms."""
 
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from table import Row, main
 
 import gridsolve as gs
@@ -68,9 +66,11 @@ class Ramsey(gs.HJB):
         return {"k": s.k**ALPHA - 0.08 * s.k - u.c}
 
 
-def runs(model: type, grids: list[dict[str, object]]) -> Iterator[gs.Solution]:
-    yield from (gs.solve(model, settings=grid, workers=1, progress=False) for grid in grids)
-    yield from (gs.solve(model, accuracy=target, workers=1, progress=False) for target in TARGETS)
+def runs(model: type, grids: list[dict[str, object]]) -> Iterator[tuple[str, gs.Solution]]:
+    for grid in grids:
+        yield " ".join(f"{key}={grid[key]}" for key in grid), gs.solve(model, settings=grid, workers=1, progress=False)
+    for target in TARGETS:
+        yield f"accuracy={target:.0e}", gs.solve(model, accuracy=target, workers=1, progress=False)
 
 
 def rows(quick: bool) -> list[Row]:
@@ -84,24 +84,19 @@ def rows(quick: bool) -> list[Row]:
         ("Equilibrium", Euler, grids, small, (1 - ALPHA * BETA) * small**ALPHA),
         ("HJB", Ramsey, [{"level": n + 2} for n in sizes], large, (0.13 / ALPHA - 0.08) * large),
     ]
-    table, figure = [], Figure(figsize=(5, 4.5), layout="constrained")
-    axes = figure.subplots()
+    summary, each = [], []
     for name, model, own, k, c in cases:
-        found = [(np.abs(s.policy(k=k)["c"] / c - 1).max(), s.accuracy) for s in runs(model, own)]
-        true, estimate = np.array([(error, accuracy.estimate) for error, accuracy in found]).T
-        axes.loglog(true, estimate, "o", label=name, alpha=0.7)
-        worst = max(error / accuracy.target for error, accuracy in found if accuracy.met)
-        near = np.sum(np.abs(np.log10(estimate / true)) <= 1)
+        found = [(what, np.abs(s.policy(k=k)["c"] / c - 1).max(), s.accuracy) for what, s in runs(model, own)]
+        worst = max(error / accuracy.target for _, error, accuracy in found if accuracy.met)
+        near = sum(0.1 <= accuracy.estimate / error <= 10 for _, error, accuracy in found)
         ours = (
             f"{near} estimates within a factor of ten; a run that met its target was off by at most {worst:.2f} of it"
         )
-        table.append(Row(f"{name}, {len(found)} runs", ours, "the closed form"))
-    axes.axline((1e-3, 1e-3), (1e-2, 1e-2), color="grey", linewidth=1)
-    axes.set(xlabel="True error of consumption", ylabel="Estimated error")
-    axes.legend()
-    if not quick:
-        figure.savefig(Path(__file__).parents[1] / "docs" / "estimates.png", dpi=100)
-    return table
+        summary.append(Row(f"{name}, {len(found)} runs", ours, "the closed form"))
+        for what, error, accuracy in found:
+            cells = f"{name}, {what}", f"estimate {accuracy.estimate:.1e}", f"true error {error:.1e}"
+            each.append(Row(*cells, label=name, error=error, estimate=accuracy.estimate))
+    return summary + each
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import timeit
 from typing import Any
 
 import numpy as np
-from table import Row, main
+from table import Row, Skipped, main
 from whole_solve import cold_solve
 
 import gridsolve as gs
@@ -57,7 +57,7 @@ def rows(quick: bool) -> list[Row]:
     try:
         gpu = open_gpu()
     except WorkerError:
-        return [Row("GPU evaluation and solves", "not measured: this machine has no GPU, or no CuPy")]
+        raise Skipped("this machine has no GPU, or no CuPy.") from None
     sizes = [(8, 4, 9, 9, 512)] if quick else [(8, 5, 9, 9, 2**17), (59, 3, 118, 0, 2**15), (59, 3, 118, 59, 2**13)]
     return [
         *(evaluation_row(gpu, *size) for size in sizes),

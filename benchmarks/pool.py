@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-from table import Row, main
+from table import Row, Skipped, main
 
 import gridsolve as gs
 from gridsolve.formats.record import Record
@@ -62,7 +62,7 @@ def rows(quick: bool) -> list[Row]:
     if "GRIDSOLVE_TEST_POOL" not in os.environ:
         if not quick:  # so that the table stays as it is
             sys.exit("This needs a pool: run it under `tools/htcondor-pool run`.")
-        return [Row("HTCondor pool", "not run: there is none")]
+        raise Skipped("there is no HTCondor pool. Run this under `tools/htcondor-pool run`.")
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:
         folder = Path(name)
         # So short a target keeps the bundler from joining a step's tasks into one job.
