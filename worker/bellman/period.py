@@ -69,15 +69,23 @@ class Period:
         return objective_for(kind(problem.formulas, formula, decided, folded, corrected), device)
 
     @cached_property
+    def mixing(self) -> Floats | None:
+        """From each of today's states, the chance of each known one, if their value functions are averaged first."""
+        if not self.problem.structure.linear:
+            return None
+        following, chances = self.problem.successors(self.t, self.states)
+        weights = np.zeros((len(self.states), len(self.known)))
+        np.add.at(weights, (np.arange(len(self.states))[:, None], np.searchsorted(self.known, following)), chances)
+        return weights
+
+    @cached_property
     def _successors(self) -> tuple[Floats, Integers, Blocks]:
         """The sets of coefficients, each outer row's set, and the other outer blocks, all by today's state."""
+        if self.mixing is not None:
+            return self.mixing @ self.coefficients, np.arange(len(self.states))[:, None], {"chance": np.ones((1, 1))}
         problem = self.problem
         following, chances = problem.successors(self.t, self.states)
-        rows, count = np.searchsorted(self.known, following), len(self.states)
-        if problem.structure.linear:
-            weights = np.zeros((count, len(self.known)))
-            np.add.at(weights, (np.arange(count)[:, None], rows), chances)
-            return weights @ self.coefficients, np.arange(count)[:, None], {"chance": np.ones((1, 1))}
+        rows = np.searchsorted(self.known, following)
         z_next = problem.space(self.t + 1).values(following.ravel()).T.reshape(*following.shape, -1)
         outer = {"chance": chances[:, :, None], "z_next": z_next}
         return self.coefficients, rows, outer | ({"picks": problem.picks(following)} if problem.decided else {})

@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +52,18 @@ class Kernel:
         `outer` and `inner` hold blocks of (rows, entries), and a total runs over every pair of their rows. An outer
         block may be (groups, rows, entries), and then the block "group" picks one for each node.
         """
-        outer, inner = outer or {}, inner or {}
+        compiled, counts, given = self._prepared(outer or {}, inner or {}, blocks)
+        return compiled(counts, given, functions or {})
+
+    def bind(self, outer: Blocks, inner: Blocks, **blocks: Floats) -> "Call":
+        """For a loop that changes these contiguous blocks in place. Each run then costs Python about a microsecond."""
+        compiled, counts, given = self._prepared(outer, inner, blocks)
+        assert isinstance(compiled, _MachineCode)
+        return Call(compiled, counts, given, {})
+
+    def _prepared(
+        self, outer: Mapping[str, Floats], inner: Mapping[str, Floats], blocks: Blocks
+    ) -> tuple[Compiled, Counts, Blocks]:
         counts = Counts(_count(blocks, -1), _count(outer, -2), _count(inner, -2))
         if not (counts.outer_rows and counts.inner_rows):
             raise ValueError("a table needs at least one row")
@@ -73,32 +85,49 @@ class Kernel:
             compiled = self._compiled[tuple(key)] = self._compile(
                 graph, varies | dict(zip(self._reads, key, strict=True))
             )
-        return compiled(counts, given, functions or {})
+        return compiled, counts, given
 
     def _compile(self, graph: Graph, varies: Mapping[str, Varies]) -> Compiled:
+        return _MachineCode(graph, varies)
+
+
+class _MachineCode:
+    def __init__(self, graph: Graph, varies: Mapping[str, Varies]) -> None:
         program = Program(graph, varies)
-        code, names, space = machine_code.load(program.text), program.blocks, (program.slots + 1) * LANES
-        ends = np.cumsum([0, *(len(graph.outputs[name]) for name in program.results)]).tolist()
+        self.code, self.blocks, self.space = (
+            machine_code.load(program.text),
+            program.blocks,
+            (program.slots + 1) * LANES,
+        )
+        self.ends = np.cumsum([0, *(len(graph.outputs[name]) for name in program.results)]).tolist()
+        self.results, self.calls = program.results, graph.calls
 
-        def run(counts: Counts, given: Mapping[str, Floats], functions: Functions) -> Blocks:
-            arrays = [np.ascontiguousarray(given[name], float) for name in names]
-            results, workspace = np.empty((ends[-1], counts.nodes)), np.empty(space)
-            frame = [*counts, -(-_address(workspace) // _ALIGNMENT) * _ALIGNMENT]
-            for array in arrays:
-                frame += _address(array), array.shape[-1]
-            raised: list[BaseException] = []
-            callbacks = [_callback(functions[name], raised) for name in graph.calls]
-            first = _address(results)
-            frame += [first + 8 * counts.nodes * row for row in ends[:-1]]
-            frame += [ctypes.cast(callback, ctypes.c_void_p).value or 0 for callback in callbacks]
-            if counts.nodes:
-                packed = (ctypes.c_int64 * len(frame))(*frame)
-                code(ctypes.addressof(packed))
-            if raised:
-                raise raised[0]
-            return {name: results[ends[k] : ends[k + 1]] for k, name in enumerate(program.results)}
+    def __call__(self, counts: Counts, given: Mapping[str, Floats], functions: Functions) -> Blocks:
+        call = Call(self, counts, given, functions)
+        if counts.nodes:
+            call.run()
+        if call.raised:
+            raise call.raised[0]
+        return {name: call.rows[self.ends[k] : self.ends[k + 1]] for k, name in enumerate(self.results)}
 
-        return run
+
+class Call:
+    """A kernel with its arguments. Each `run` overwrites `rows`, which has the entries of all the outputs in order."""
+
+    def __init__(self, code: _MachineCode, counts: Counts, given: Mapping[str, Floats], functions: Functions) -> None:
+        arrays = [np.ascontiguousarray(given[name], float) for name in code.blocks]
+        self.rows, workspace = np.empty((code.ends[-1], counts.nodes)), np.empty(code.space)
+        frame = [*counts, -(-_address(workspace) // _ALIGNMENT) * _ALIGNMENT]
+        for array in arrays:
+            frame += _address(array), array.shape[-1]
+        self.raised: list[BaseException] = []
+        callbacks = [_callback(functions[name], self.raised) for name in code.calls]
+        first = _address(self.rows)
+        frame += [first + 8 * counts.nodes * row for row in code.ends[:-1]]
+        frame += [ctypes.cast(callback, ctypes.c_void_p).value or 0 for callback in callbacks]
+        packed = (ctypes.c_int64 * len(frame))(*frame)
+        self._owned = arrays, workspace, callbacks, packed
+        self.run = partial(code.code, ctypes.addressof(packed))
 
 
 def _address(array: Floats) -> int:
