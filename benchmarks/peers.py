@@ -1,4 +1,4 @@
-"""Whole economies against sequence-jacobian, HARK and plain SciPy, at equal accuracy and on one thread."""
+"""Whole economies against sequence-jacobian, HARK, dcegm and plain SciPy, at equal accuracy and on one thread."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from peers_economies import absolute, relative
+from peers_economies import EVEN_POINTS, REFERENCE_POINTS, absolute, relative, relative_on_average
 from table import Row, main
 
 
@@ -76,8 +76,32 @@ CASES = {
         reference=(6000, False),
         candidates=list(product((50, 100, 150, 200, 300), (False, True))),
     ),
+    "retirement": Case(
+        title="Retirement with taste shocks, `c` to 1e-3 on average",
+        peer="dcegm",
+        module="peers_dcegm",
+        discount=1 / 1.05,
+        earlier=0.95,
+        error=relative_on_average,
+        target=1e-3,
+        accuracy=1e-2,  # which is of the largest error
+        reference=(2000, 1.5),
+        candidates=[(50, 1.5), (60, 1.5), (70, 1.5)],  # few, since each is compiled afresh
+    ),
+    "huggett_even": Case(
+        title="Huggett equilibrium, both on 1,000 even points",
+        peer="SciPy",
+        module="peers_scipy",
+        discount=0.05,
+        earlier=0.052,
+        error=absolute,
+        target=2.5e-3,  # which is all that this grid allows
+        accuracy=None,
+        reference=(None, 1e-8),
+        candidates=list(product([EVEN_POINTS], (1e-3, 1e-4, 1e-6))),
+    ),
     "huggett": Case(
-        title="Huggett equilibrium, `r` to 5e-5",
+        title="Huggett equilibrium at the defaults, `r` to 5e-5",
         peer="SciPy",
         module="peers_scipy",
         discount=0.05,
@@ -85,7 +109,7 @@ CASES = {
         error=absolute,
         target=5e-5,
         accuracy=None,
-        reference=(8001, 1e-8),
+        reference=(REFERENCE_POINTS, 1e-8),
         candidates=list(product((51, 101, 151, 201, 301, 501), (1e-3, 1e-4, 1e-6))),
     ),
 }
@@ -161,7 +185,7 @@ def compared(name: str, case: Case) -> list[Row]:
 
 
 def rows(quick: bool) -> list[Row]:
-    """Four economies against their peers, warm and cold, in CPU seconds."""
+    """Five economies against their peers, warm and cold, in CPU seconds."""
     return [row for name in (["huggett"] if quick else CASES) for row in compared(name, CASES[name])]
 
 

@@ -25,9 +25,22 @@ GROWTH = np.concatenate([np.linspace(1.04, 1, WORKING), [0.7], np.ones(HORIZON -
 RISK, UNEMPLOYMENT, BENEFIT = 0.1, 0.05, 0.3
 CASH = np.geomspace(0.3, 20, 400)
 
+# Retirement, as in examples/retirement_logit.py
+CAREER, WAGE_RISK, WAGE_POINTS = 25, 0.35, 5
+AVERSION, DISUTILITY, TASTE_SCALE, INTEREST = 1.95, 0.35, 0.2, 0.05
+FLOOR, MOST_WEALTH = 0.001, 50.0
+WEALTH = np.linspace(0.5, MOST_WEALTH, 200)
+
+
+def log_wage(t: Any) -> Any:
+    age = 20.0 + t  # dcegm's periods are bytes, whose squares would overflow
+    return 0.75 + 0.04 * age - 0.0002 * age**2
+
+
 # Huggett
 BONDS, ENDOWMENTS, SWITCHING = (-0.15, 5.0), [0.1, 0.2], 1.2
 BOND_RATES = (0.02, 0.045)
+EVEN_POINTS, REFERENCE_POINTS = 1000, 8001
 
 
 def relative(found: Any, right: Any) -> float:
@@ -36,3 +49,7 @@ def relative(found: Any, right: Any) -> float:
 
 def absolute(found: Any, right: Any) -> float:
     return float(np.abs(found - right).max())
+
+
+def relative_on_average(found: Any, right: Any) -> float:
+    return float(np.abs(found / right - 1).mean())

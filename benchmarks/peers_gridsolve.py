@@ -1,5 +1,6 @@
-"""gridsolve's side of peers.py. No model has a numerical setting."""
+"""gridsolve's side of peers.py. No model has a numerical setting, except where both sides must have one grid."""
 
+import warnings
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
@@ -76,6 +77,36 @@ class LifeCycle(gs.Bellman):
         return value / self.growth(s, shock)
 
 
+class Retirement(gs.Bellman):
+    beta = 1 / 1.05
+    horizon = shared.CAREER
+
+    def states(self) -> Any:
+        return gs.Box(m=(shared.FLOOR, shared.MOST_WEALTH)), gs.Markov(retired=[0, 1])
+
+    def shocks(self) -> Any:
+        nodes, weights = np.polynomial.legendre.leggauss(shared.WAGE_POINTS)
+        normal = NormalDist(0, shared.WAGE_RISK)
+        return gs.Discrete(e=[normal.inv_cdf((x + 1) / 2) for x in nodes], probabilities=weights / 2)
+
+    def choices(self) -> Any:
+        return {"work": gs.Logit([0, 1], scale=shared.TASTE_SCALE)}
+
+    def controls(self, s: Any) -> Any:
+        return {"c": (0, s.m)}
+
+    def reward(self, s: Any, u: Any) -> Any:
+        utility = (u.c ** (1 - shared.AVERSION) - 1) / (1 - shared.AVERSION)
+        return -np.inf if s.retired and u.work else utility - shared.DISUTILITY * u.work
+
+    def probabilities(self, s: Any, u: Any) -> Any:
+        return {"retired": [u.work, 1 - u.work]}
+
+    def transition(self, s: Any, u: Any, shock: Any) -> Any:
+        wage = np.exp(shared.log_wage(s.t + 1) + shock.e)
+        return {"m": gs.maximum((1 + shared.INTEREST) * (s.m - u.c) + u.work * wage, shared.FLOOR)}
+
+
 class Huggett(gs.HJB):
     rho, r = 0.05, 0.03
 
@@ -120,7 +151,18 @@ def life_cycle(beta: float, accuracy: float | None) -> Callable[[], Any]:
     return lambda: np.array([solution.policy(m=shared.CASH, t=t)["c"] for t in range(shared.HORIZON)])
 
 
-def huggett(rho: float, accuracy: float | None) -> Callable[[], Any]:
+def retirement(beta: float, accuracy: float | None) -> Callable[[], Any]:
+    solution = gs.solve(Retirement(beta=beta), accuracy=accuracy, **ALONE)
+    points = {"m": shared.WEALTH, "retired": 0, "work": np.arange(2)[:, None]}
+    return lambda: np.array([solution.policy(t=t, **points)["c"] for t in range(shared.CAREER)])
+
+
+def huggett(rho: float, accuracy: float | None, **grid: Any) -> Callable[[], Any]:
     free = {"r": shared.BOND_RATES}
-    found = gs.calibrate(Huggett(rho=rho), free=free, residuals=excess_bonds, accuracy=accuracy, **ALONE)
+    found = gs.calibrate(Huggett(rho=rho, **grid), free=free, residuals=excess_bonds, accuracy=accuracy, **ALONE)
     return lambda: found.settings["r"]
+
+
+def huggett_even(rho: float, accuracy: float | None) -> Callable[[], Any]:
+    with warnings.catch_warnings(action="ignore", category=gs.AccuracyWarning):  # It says that the grid is too coarse.
+        return huggett(rho, accuracy, approximation="full", points=shared.EVEN_POINTS)

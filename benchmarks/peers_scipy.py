@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.sparse import diags_array, eye_array
 from scipy.sparse.linalg import splu
 
-STEP = 1000.0
+STEP, CROWDING = 1000.0, 3
 
 
 def upwind(value: Any, income: Any, gaps: Any) -> tuple[Any, Any]:
@@ -26,10 +26,10 @@ def upwind(value: Any, income: Any, gaps: Any) -> tuple[Any, Any]:
     return c, diags_array(bands, offsets=[-2, -1, 0, 1, 2], format="csc")
 
 
-def cleared(rho: float, points: int, tolerance: float) -> float:
-    """The knots crowd toward the borrowing limit, and each trial starts from the last one's value."""
+def cleared(rho: float, points: int, tolerance: float, crowding: float) -> float:
+    """The knots crowd toward the borrowing limit by that power, and each trial starts from the last one's value."""
     low, high = shared.BONDS
-    a = low + (high - low) * np.linspace(0, 1, points)[:, None] ** 3
+    a = low + (high - low) * np.linspace(0, 1, points)[:, None] ** crowding
     gaps, identity = np.diff(a, axis=0), eye_array(2 * points, format="csc")
     value = -1 / (shared.ENDOWMENTS + 0.03 * a) / rho
 
@@ -52,5 +52,13 @@ def cleared(rho: float, points: int, tolerance: float) -> float:
 
 def huggett(rho: float, points: int, tolerance: float) -> Callable[[], Any]:
     """The scheme is of first order, so the rates on two grids are extrapolated."""
-    r = 2 * cleared(rho, points, tolerance) - cleared(rho, points // 2 + 1, tolerance)
+    r = 2 * cleared(rho, points, tolerance, CROWDING) - cleared(rho, points // 2 + 1, tolerance, CROWDING)
+    return lambda: r
+
+
+def huggett_even(rho: float, points: int | None, tolerance: float) -> Callable[[], Any]:
+    """With no number of points, it gives the reference answer."""
+    if points is None:
+        return huggett(rho, shared.REFERENCE_POINTS, tolerance)
+    r = cleared(rho, points, tolerance, crowding=1)
     return lambda: r
