@@ -12,11 +12,12 @@ from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.arrays import Arrays, Floats
 
 # By the setting `approximation`: the class, and an array by which a stored one is known. Each is imported on demand,
-# because sparse grids bring Numba, which the others do without.
+# because the sparse ones bring Numba, which the others do without.
 _BASES = {
     "chebyshev": ("chebyshev:Chebyshev", "degree"),
     "spline": ("spline:Spline", "knots"),
     "sparse": ("sparse.as_basis:Sparse", "nodes"),
+    "smolyak": ("smolyak.as_basis:Smolyak", "rises"),
     "full": ("full:Full", "sides"),
     "graded": ("graded:Graded", "axes"),
 }
@@ -72,6 +73,7 @@ def first(approximation: str, kind: str, dimensions: int) -> GridSettings:
         if approximation != "sparse" or dimensions == 1:
             return GridSettings("graded", level=_GRADED_LEVELS.get(dimensions, 2), relative=True)
         return GridSettings(approximation, level=max(2, 8 // dimensions), basis="boundary-points", relative=True)
-    level = {"spline": max(2, 5 - dimensions), "sparse": 3 if dimensions <= 12 else 2}.get(approximation, 0)
+    sparse = 3 if dimensions <= 12 else 2
+    level = {"spline": max(2, 5 - dimensions), "sparse": sparse, "smolyak": sparse}.get(approximation, 0)
     degree = 8 if dimensions == 1 else 4 if dimensions <= 3 else 3
     return GridSettings(approximation, degree, level=level, basis="quadratic", relative=True)

@@ -18,7 +18,7 @@ from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import given
 from gridsolve.modelling.settings import converted, default_of, differs, is_users
 
-Approximation = Literal["chebyshev", "sparse", "spline", "full"]
+Approximation = Literal["chebyshev", "sparse", "spline", "smolyak", "full"]
 
 _PLAIN = (Real, str, tuple, list, dict, np.ndarray, type(None))
 
@@ -31,7 +31,7 @@ class Model:
     """The numerical settings of every model. A subclass adds its parameters, and may change these defaults."""
 
     approximation: Approximation = "chebyshev"
-    """One of "chebyshev", "sparse" and "spline"."""
+    """One of "chebyshev", "sparse", "spline" and "smolyak"."""
 
     degree: int = 8
     """The total degree of the Chebyshev polynomials."""
@@ -68,6 +68,7 @@ class Model:
         "chebyshev": ("degree", "stretch"),
         "sparse": ("level", "threshold", "max_level", "basis"),
         "spline": ("level", "threshold", "max_level"),
+        "smolyak": ("level", "threshold", "max_level"),
     }
     """The kind's approximations, each with the settings that it reads and some other does not."""
 

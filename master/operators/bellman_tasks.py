@@ -83,13 +83,14 @@ class BellmanTasks(Sequence[Task]):
         self.batches = even_parts(self._count, most, 1 if batch else _VECTOR)
         self._groups = even_parts(len(self._states), most // self._count if shares_calls(problem, later) else 1)
         keep_policy = problem.horizon is None or bool(problem.untraced) or step.is_sample
+        is_final = not basis.is_local and own.grid.threshold is None  # Refinement needs the values at the nodes.
         self.template = Work(
             *(step.t, self._states, np.arange(problem.discrete_count), own.quadrature),
             starts=own.starts,
             slopes=basis.has_slopes and not step.is_sample,
             keep_policy=keep_policy,
             hide_free=step.is_sample,
-            fit=step.points is None and len(self._groups) > 1 and len(self.batches) == 1 and not basis.is_local,
+            fit=step.points is None and len(self._groups) > 1 and len(self.batches) == 1 and is_final,
             tentative=step.tentative,
         )
         if hold and len(self) == 1 and step.points is None and linear.is_small(problem, basis, own.quadrature):

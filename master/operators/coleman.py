@@ -313,7 +313,7 @@ class ColemanOperator(Operator):
 
     def remedy(self, discretisation: Discretisation) -> str:
         grid = discretisation.grid
-        kinked = not self.regular(discretisation.box(0), grid).each[0].formula.is_portable and grid.basis == "linear"
+        kinked = grid.approximation == "sparse" and grid.basis == "linear"
         return f"Try {'basis=quadratic, ' * kinked}damping=0.5, another grid or a wider box."
 
 

@@ -17,6 +17,7 @@ SETTINGS = {
     "stretched": GridSettings("chebyshev", degree=4, stretch=True),
     "spline": GridSettings("spline", level=2),
     "spline with tails": GridSettings("spline", level=2, relative=True, poles=[0.0, None, 0.0]),
+    "smolyak": GridSettings("smolyak", level=4),
     "sparse": GridSettings("sparse", level=5, basis="cubic"),
 }
 

@@ -17,6 +17,7 @@ BASES = {
     "chebyshev": ({"degree": 14}, 1e-5),
     "spline": ({"level": 5}, 1e-4),
     "sparse": ({"level": 6, "basis": "cubic"}, 1e-4),
+    "smolyak": ({"level": 5}, 1e-5),
 }
 
 

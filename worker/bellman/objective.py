@@ -38,8 +38,8 @@ class Objective:
         self.expectation, self.formulas, self.device = expectation, expectation.formulas, device
         self.u, structure = self.formulas.symbols["u"], structure_of(self.formulas)
         self.equalities, self.binding = len(self.formulas.graphs["equalities"].outputs["residuals"]), structure.binding
-        self.has_hessian = expectation.basis.order == 2 and not structure.numerical
         self._supplier = Supplier(expectation, device) if isinstance(expectation, SuppliedExpectation) else None
+        self.has_hessian = expectation.basis.order == 2 and not structure.numerical and not self._supplier
         self._newton = cache(self._newton_graph)
         self._kernel = cache(lambda secant: self.device.kernel(self._newton(secant)))
         self._pass_kernels = cache(self._single_pass)

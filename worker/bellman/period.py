@@ -22,9 +22,13 @@ _FEW_TERMS = 64
 """Up to so many terms, reading each node's own coefficients costs less than a kernel call for each discrete state."""
 
 
+def _is_supplied(problem: BellmanProblem, basis: Basis) -> bool:
+    return problem.options.device != "cpu" and not basis.formula.is_portable
+
+
 def shares_calls(problem: BellmanProblem, basis: Basis) -> bool:
     """Whether several discrete states go in one kernel call."""
-    supplied = problem.options.device != "cpu" and not basis.formula.is_portable
+    supplied = _is_supplied(problem, basis)
     return problem.discrete_count > 1 and not supplied and (basis.is_local or basis.terms <= _FEW_TERMS)
 
 
@@ -115,7 +119,7 @@ class Period:
 
         That is exact only where no shock leaves the box, so its "limits" are the box less the shocks' reach.
         """
-        if self.basis.is_local or DRIFT not in self.problem.formulas.graphs:
+        if self.basis.is_local or DRIFT not in self.problem.formulas.graphs or _is_supplied(self.problem, self.basis):
             return None
         if (shifts := self.problem.shifts(self.quadrature)) is None:
             return None

@@ -6,14 +6,13 @@ A search takes a hundred passes over a few nodes, and going back to Python for e
 import ctypes
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numba import carray, types
-from numba.extending import intrinsic
 
 from gridsolve.approximation.sparse.functions import basis_function
 from gridsolve.approximation.sparse.tree import ABSENT, END_FACTOR, FIRST_FACTOR, HEIGHT, SHIFT, SKIP, SLOT, Tree
+from gridsolve.approximation.sparse.vectors import pointer
 from gridsolve.arrays import Floats
 from gridsolve.jit import c_function
 
@@ -42,16 +41,6 @@ def value_and_gradient() -> Callable[[Floats], Floats]:
     return c_function(_value_and_gradient, types.void(doubles, types.int64, doubles, types.int64, types.int64))
 
 
-def _as_pointer(typing: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(types.int64), generate
-
-
-_pointer: Any = intrinsic(_as_pointer)
-
-
 def _value_and_gradient(
     given: "ctypes._Pointer", arguments: int, taken: "ctypes._Pointer", results: int, lanes: int
 ) -> None:
@@ -59,19 +48,19 @@ def _value_and_gradient(
     x, out, dimensions = carray(given, (arguments, lanes)), carray(taken, (results, lanes)), arguments - 2
     outputs, slots, height = results // (1 + dimensions), 0, 0
     for lane in range(lanes):
-        header = carray(_pointer(np.int64(x[0, lane])), 8, np.int64)
+        header = carray(pointer(np.int64(x[0, lane])), 8, np.int64)
         slots, height = max(slots, dimensions * header[1]), max(height, header[2])
     numbers, integers = np.empty(2 * slots + dimensions), np.zeros(2 * slots + height + 1, np.int64)
     values, slopes, before = numbers[:slots], numbers[slots : 2 * slots], numbers[2 * slots :]
     sides, row_of, vertices = integers[:slots], integers[slots : 2 * slots], integers[2 * slots :]
     for lane in range(lanes):
-        header = carray(_pointer(np.int64(x[0, lane])), 8, np.int64)
+        header = carray(pointer(np.int64(x[0, lane])), 8, np.int64)
         kind, depths, count = header[0], header[1], header[3]
-        box = carray(_pointer(header[4]), (dimensions, 2), np.float64)
-        subspaces = carray(_pointer(header[5]), (count, 6), np.int64)
-        children = carray(_pointer(header[6]), _ANY_LENGTH, np.uint32)
-        factor_slots = carray(_pointer(header[7]), _ANY_LENGTH, np.uint32)
-        surpluses = carray(_pointer(np.int64(x[1, lane])), _ANY_LENGTH, np.float64)
+        box = carray(pointer(header[4]), (dimensions, 2), np.float64)
+        subspaces = carray(pointer(header[5]), (count, 6), np.int64)
+        children = carray(pointer(header[6]), _ANY_LENGTH, np.uint32)
+        factor_slots = carray(pointer(header[7]), _ANY_LENGTH, np.uint32)
+        surpluses = carray(pointer(np.int64(x[1, lane])), _ANY_LENGTH, np.float64)
         start = 0.0
         for j in range(dimensions):
             start += 0.0 * x[2 + j, lane]  # NaN unless the point is finite

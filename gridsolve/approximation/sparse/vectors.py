@@ -72,18 +72,54 @@ def _store(typing: object, array: types.Array, row: types.Integer, vector: Vecto
     return types.void(array, row, vector), generate
 
 
+def _in_every_lane(builder: ir.IRBuilder, number: ir.Value, lanes: int) -> ir.Value:
+    lane = ir.IntType(32)
+    first = builder.insert_element(ir.VectorType(number.type, lanes)(ir.Undefined), number, lane(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(lane, lanes)(None))
+
+
+def _fused(builder: ir.IRBuilder, total: ir.Value, left: ir.Value, right: ir.Value) -> ir.Value:
+    kind = total.type
+    name = f"llvm.fmuladd.v{kind.count}f64"
+    fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
+    return builder.call(fused, [left, right, total])
+
+
 def _add_scaled(typing: object, total: Vector, scale: types.Float, vector: Vector) -> Intrinsic:
     """total + scale * vector, fused where the CPU can."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list) -> ir.Value:
-        kind, lane = arguments[0].type, ir.IntType(32)
-        first = builder.insert_element(kind(ir.Undefined), arguments[1], lane(0))
-        scales = builder.shuffle_vector(first, first, ir.VectorType(lane, total.lanes)(None))
-        name = f"llvm.fmuladd.v{total.lanes}f64"
-        fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 3), name)
-        return builder.call(fused, [scales, arguments[2], arguments[0]])
+        return _fused(builder, arguments[0], _in_every_lane(builder, arguments[1], total.lanes), arguments[2])
 
     return total(total, types.float64, vector), generate
+
+
+def _add_product(typing: object, total: Vector, left: Vector, right: Vector) -> Intrinsic:
+    """total + left * right, likewise."""
+    return total(total, left, right), lambda context, builder, signature, arguments: _fused(builder, *arguments)
+
+
+def _broadcast(typing: object, number: types.Float, lanes: types.Integer) -> Intrinsic | None:
+    if not isinstance(lanes, types.IntegerLiteral):
+        return None
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list) -> ir.Value:
+        return _in_every_lane(builder, arguments[0], lanes.literal_value)
+
+    return Vector(types.float64, lanes.literal_value)(types.float64, lanes), generate
+
+
+def _add(typing: object, left: Vector, right: Vector) -> Intrinsic:
+    return left(left, right), lambda context, builder, signature, arguments: builder.fadd(*arguments)
+
+
+def _pointer(typing: object, address: types.Integer) -> Intrinsic:
+    """For `carray`."""
+
+    def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list) -> ir.Value:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(types.int64), generate
 
 
 def _multiply(typing: object, left: Vector, right: Vector) -> Intrinsic:
@@ -101,3 +137,7 @@ store: Callable = intrinsic(_store)
 add_scaled: Callable = intrinsic(_add_scaled)
 multiply: Callable = intrinsic(_multiply)
 lowest_bit: Callable = intrinsic(_lowest_bit)
+add: Callable = intrinsic(_add)
+add_product: Callable = intrinsic(_add_product)
+broadcast: Callable = intrinsic(prefer_literal=True)(_broadcast)
+pointer: Callable = intrinsic(_pointer)

@@ -30,6 +30,8 @@ CASES = {
     "spline-growth": ("growth", {"sectors": 2, "approximation": "spline", "level": 3, "horizon": 2}),
     # Its coefficients include cross derivatives, which magnify what the iteration leaves a hundredfold.
     "spline-irbc": ("irbc", {"countries": 1, "approximation": "spline", "level": 2, "tolerance": 1e-12}),
+    "smolyak-growth": ("growth", {"sectors": 1, "approximation": "smolyak", "level": 4}),
+    "smolyak-irbc": ("irbc", {"approximation": "smolyak", **CONVERGED}),
     "olg": ("olg", {"generations": 4, **CONVERGED}),
 }
 

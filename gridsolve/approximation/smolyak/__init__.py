@@ -1,0 +1,1 @@
+"""Smolyak's sparse polynomials, in the form of Judd, Maliar, Maliar and Valero (2014)."""
