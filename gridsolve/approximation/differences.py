@@ -5,13 +5,21 @@ interpolant gives the value. That is the interpolant's one-sided slope, which ne
 all other dimensions, difference between neighbours along each line of points, and sum the surpluses up again.
 """
 
-from functools import reduce
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from gridsolve.approximation.basis import Basis
 from gridsolve.arrays import Floats, Integers
+
+
+class Neighbours(NamedTuple):
+    """The next point on one side of each point, and 1 over its distance. On a face they are the point itself, and 0."""
+
+    points: Integers
+    nearness: Floats
 
 
 class Differences:
@@ -27,7 +35,7 @@ class Differences:
             self.places = np.rint((grid.points - grid.box[:, 0]) / self.widths * self.cells).astype(np.int64).T
             positions = self.places.astype(float)
         self.is_full = grid.is_full
-        self._lines = [_Lines(self.places, j, own, hierarchical=not self.is_full) for j, own in enumerate(positions)]
+        self._lines = [_Lines(self.places, j, own) for j, own in enumerate(positions)]
 
     def sweeps(self) -> list[csr_array]:
         """The matrices that, one after another, turn values into coefficients."""
@@ -52,9 +60,18 @@ class Differences:
         bends = diags_array(1 / lines.spacing) @ (lines.forward - lines.backward)
         return self._across(j, bends) * (self.cells[j] / self.widths[j]) ** 2
 
+    def neighbours(self, j: int) -> tuple[Neighbours, Neighbours, Floats]:
+        """Those ahead and behind, and the spacing that a second difference divides by. A full grid needs no more."""
+        lines, unit, count = self._lines[j], self.widths[j] / self.cells[j], self.places.shape[1]
+        sides = []
+        for own, other in ((lines.left, lines.right), (lines.right, lines.left)):
+            sides.append(side := Neighbours(np.arange(count), np.zeros(count)))
+            side.points[own], side.nearness[own] = other, 1 / (unit * lines.gaps)
+        return sides[0], sides[1], unit * lines.spacing
+
     def second_from_faces(self, j: int, outward_slopes: Floats) -> Floats:
         """What other slopes on the faces add to `second`. They are given as a row for each point, 0 inside."""
-        others = self._lines[:j] + self._lines[j + 1 :]
+        others = [] if self.is_full else self._lines[:j] + self._lines[j + 1 :]
         surpluses = reduce(lambda array, lines: lines.to_surpluses @ array, others, outward_slopes)
         bends = surpluses / self._lines[j].spacing[:, None] * (self.cells[j] / self.widths[j])
         return reduce(lambda array, lines: lines.to_values @ array, others, bends)
@@ -73,35 +90,49 @@ class _Lines:
     On a graded grid they count mean steps, and a place is the number of a knot.
     """
 
-    def __init__(self, places: Integers, j: int, position: Floats, hierarchical: bool) -> None:
-        place, count = places[j], places.shape[1]
-        others, cells = np.delete(places, j, axis=0), place.max()
-        order = np.lexsort((place, *others))
-        joined = (np.diff(others[:, order]) == 0).all(axis=0)
-        left, right = order[:-1][joined], order[1:][joined]
-        gaps = position[right] - position[left]
-
-        def matrix(entries: Floats, rows: Integers, columns: Integers) -> csr_array:
-            return csr_array((entries, (rows.astype(np.int32), columns.astype(np.int32))), shape=(count, count))
-
+    def __init__(self, places: Integers, j: int, position: Floats) -> None:
+        self._place, self._count, others = places[j], places.shape[1], np.delete(places, j, axis=0)
+        self._cells, self._order = self._place.max(), np.lexsort((self._place, *others))
+        self._joined = (np.diff(others[:, self._order]) == 0).all(axis=0)
+        self.left, self.right = self._order[:-1][self._joined], self._order[1:][self._joined]
+        self.gaps = position[self.right] - position[self.left]
+        self.spacing = np.bincount(np.append(self.left, self.right), np.tile(self.gaps, 2), self._count) / 2
         # On an adaptive grid a line may hold one end alone. The other end's surplus is then 0.
-        alone = np.flatnonzero(np.bincount(np.concatenate([left, right]), minlength=count) == 0)
-        first, last = alone[place[alone] == 0], alone[place[alone] > 0]
-        self.forward = matrix(1 / gaps, left, right) - matrix(1 / gaps, left, left)
-        self.forward -= matrix(np.full(len(first), 1 / cells), first, first)
-        self.backward = matrix(1 / gaps, right, right) - matrix(1 / gaps, right, left)
-        self.backward += matrix(np.full(len(last), 1 / cells), last, last)
-        self.spacing = (np.bincount(left, gaps, count) + np.bincount(right, gaps, count)) / 2
-        self.spacing[alone] = cells / 2
-        self.to_values = self.to_surpluses = eye_array(count, format="csr")
-        if hierarchical:
-            # A surplus is the value less the mean of two neighbours, as far away as the place's lowest bit.
-            ordered = place[order]
-            keys = np.cumsum(np.append(True, ~joined)) * (cells + 1) + ordered
-            inner = np.flatnonzero((ordered > 0) & (ordered < cells))
-            reach = ordered[inner] & -ordered[inner]
-            parents = np.searchsorted(keys, np.concatenate([keys[inner] - reach, keys[inner] + reach]))
-            power = mean = matrix(np.full(len(parents), 0.5), np.tile(order[inner], 2), order[parents])
-            self.to_surpluses = self.to_surpluses - mean
-            while power.nnz:
-                self.to_values, power = self.to_values + power, power @ mean
+        self._alone = np.flatnonzero(self.spacing == 0)
+        self.spacing[self._alone] = self._cells / 2
+
+    def _matrix(self, entries: Floats, rows: Integers, columns: Integers) -> csr_array:
+        return csr_array((entries, (rows.astype(np.int32), columns.astype(np.int32))), shape=(self._count,) * 2)
+
+    def _toward(self, own: Integers, other: Integers, alone: Integers) -> csr_array:
+        entries = np.concatenate([1 / self.gaps, -1 / self.gaps, np.full(len(alone), -1 / self._cells)])
+        return self._matrix(entries, np.concatenate([own, own, alone]), np.concatenate([other, own, alone]))
+
+    @cached_property
+    def forward(self) -> csr_array:
+        return self._toward(self.left, self.right, self._alone[self._place[self._alone] == 0])
+
+    @cached_property
+    def backward(self) -> csr_array:
+        return -self._toward(self.right, self.left, self._alone[self._place[self._alone] > 0])
+
+    @cached_property
+    def _parents_mean(self) -> csr_array:
+        """A surplus is the value less the mean of two neighbours, as far away as the place's lowest bit."""
+        order, ordered = self._order, self._place[self._order]
+        keys = np.cumsum(np.append(True, ~self._joined)) * (self._cells + 1) + ordered
+        inner = np.flatnonzero((ordered > 0) & (ordered < self._cells))
+        reach = ordered[inner] & -ordered[inner]
+        parents = np.searchsorted(keys, np.concatenate([keys[inner] - reach, keys[inner] + reach]))
+        return self._matrix(np.full(len(parents), 0.5), np.tile(order[inner], 2), order[parents])
+
+    @cached_property
+    def to_surpluses(self) -> csr_array:
+        return eye_array(self._count, format="csr") - self._parents_mean
+
+    @cached_property
+    def to_values(self) -> csr_array:
+        total, power = eye_array(self._count, format="csr"), self._parents_mean
+        while power.nnz:
+            total, power = total + power, power @ self._parents_mean
+        return total

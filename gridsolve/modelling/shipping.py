@@ -56,9 +56,13 @@ def _folder(model: object) -> Path:
     return Path(source).absolute().parent if source else Path.cwd()
 
 
+@cache
+def _installed() -> tuple[str, ...]:
+    return tuple(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib"))
+
+
 def _is_users(path: Path, folder: Path) -> bool:
-    installed = (sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-    return path.is_relative_to(folder) and not any(map(path.is_relative_to, installed))
+    return path.is_relative_to(folder) and not str(path).startswith(_installed())
 
 
 def _modules(folder: Path) -> list[ModuleType]:
@@ -69,6 +73,7 @@ def _modules(folder: Path) -> list[ModuleType]:
         sys.modules[name]
         for name, file in files.items()
         if file
+        and not file.startswith(_installed())  # which spares thousands of slow comparisons of paths
         and file.endswith(".py")
         and name.partition(".")[0] not in ("gridsolve", "__main__")
         and _is_users(Path(file), folder)

@@ -83,6 +83,24 @@ class HJBProblem(Problem):
         return np.array(targets, np.int64).reshape(-1, len(every))
 
     @cached_property
+    def fixed_jumps(self) -> tuple[Integers, Floats]:
+        """Where the jumps with constant rates lead from each discrete state, and those rates, both as (jumps, states).
+
+        Independent chains never jump at once. A state with fewer jumps than others has some at a rate of 0.
+        """
+        space, every = self.moving, np.arange(self.discrete_count)
+        targets, rates = [np.empty((0, len(every)), np.int64)], [np.empty((0, len(every)))]
+        for number, (chain, digit) in enumerate(zip(space.chains, space.digits(every), strict=True)):
+            if chain.matrix is None:
+                continue
+            leaving = chain.matrix * (1 - np.eye(len(chain)))
+            to = np.argsort(leaving == 0, axis=1, kind="stable")[:, : np.count_nonzero(leaving, axis=1).max()]
+            to = to[digit].T
+            rates.append(leaving[digit, to])
+            targets.append(every + (to - digit) * (rates[-1] != 0) * math.prod(space.shape[number + 1 :]))
+        return np.concatenate(targets), np.concatenate(rates)
+
+    @cached_property
     def thresholds(self) -> list[Floats]:
         """For each state, the numbers inside its range that the model compares it with, as in `where(b < 0, ...)`."""
         found: list[list[float]] = [[] for _ in range(self.dimensions)]

@@ -80,7 +80,6 @@ class HJBEvaluator(Evaluator):
 
     def errors(self, x: Floats, discrete: Integers, t: int) -> Floats:
         """The residual of the equation, with the controls chosen afresh at x, as a share of the range of ρ v."""
-        from gridsolve.worker.hjb.scheme import jump_rates
         from gridsolve.worker.hjb.steps import value_range
         from gridsolve.worker.hjb.upwind import Slopes
 
@@ -105,7 +104,10 @@ class HJBEvaluator(Evaluator):
         )
         blocks = states | {"v": value[None], "central": slopes.central(), "jumps": jumps}
         flows = hamiltonian.flows(blocks, slopes, hamiltonian.best(blocks, slopes)[0])
-        residual = flows.total(slopes) + (jump_rates(space) @ values.T)[discrete, each] - flows.discount * value
+        targets, rates = problem.fixed_jumps[0][:, discrete], problem.fixed_jumps[1][:, discrete]
+        residual = (
+            flows.total(slopes) + np.sum(rates * (values[each, targets] - value), axis=0) - flows.discount * value
+        )
         residual += np.sum(flows.rates * jumps, axis=0) + forward[d:].sum(axis=0)
         rate = flows.discount if flows.discount.min() > 0 else np.abs(flows.discount).mean() or 1.0
         if problem.stops:

@@ -117,14 +117,19 @@ class Hamiltonian:
     def best(self, states: Blocks, slopes: Slopes) -> tuple[Floats, Floats]:
         """The controls, which are NaN where there are none, and the drift that they leave across a state constraint."""
         u, escaping = np.empty((self.controls.size, states["x"].shape[1])), np.zeros(slopes.forward.shape)
-        constrained = slopes.constrained()
-        shares: list[slice | Booleans] = [constrained, ~constrained] if self.problem.split else [slice(None)]
+        shares: list[slice | Booleans] = [slice(None)]
+        if self.problem.split:
+            shares = [constrained := slopes.constrained(), ~constrained]
         for searches, share in zip(self._kernels.searches, shares, strict=True):
-            own, nodes = Slopes(*(slope[:, share] for slope in slopes)), np.arange(len(constrained))[share]
+            own = Slopes(*(slope[:, share] for slope in slopes))
             for search in searches:
                 with np.errstate(all="ignore"):
-                    best, drift = search.best(self._run, {name: block[:, share] for name, block in states.items()}, own)
-                u[np.ix_(np.array(search.controls), nodes)] = best
-                beyond = np.where(drift > 0, own.forward[search.moved], own.backward[search.moved])
-                escaping[np.ix_(np.array(search.moved, int), nodes)] += np.where(np.isinf(beyond), drift, 0.0)
+                    best, drifts = search.best(
+                        self._run, {name: block[:, share] for name, block in states.items()}, own
+                    )
+                for k, control in zip(search.controls, best, strict=True):
+                    u[k, share] = control
+                for j, drift in zip(search.moved, drifts, strict=True):
+                    beyond = np.where(drift > 0, own.forward[j], own.backward[j])
+                    escaping[j, share] += np.where(np.isinf(beyond), drift, 0.0)
         return u, escaping

@@ -1,4 +1,7 @@
-"""The linear system of an implicit step: BiCGSTAB with an incomplete factorisation that is reused, or else LU."""
+"""The linear system of an implicit step.
+
+In one dimension it is banded. In more, BiCGSTAB solves it with an incomplete factorisation that is reused, or else LU.
+"""
 
 from contextlib import suppress
 
@@ -6,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
+from gridsolve.approximation.banded import BandedLU
 from gridsolve.arrays import Floats
 from gridsolve.worker.hjb.ilu import IncompleteLU
 from gridsolve.worker.hjb.scheme import Scheme
@@ -36,6 +40,11 @@ class LinearSolver:
         """NaN if it cannot be solved."""
         if not np.isfinite(b).all():
             return b
+        if self._scheme.is_monotone:
+            if len(self._scheme.places) == 1 and (x := self._banded(matrix, b)) is not None:
+                return x
+            matrix.sum_duplicates()
+            matrix.eliminate_zeros()
         if self._scheme.is_graded:  # The equations of narrow cells would swamp the others in the residual.
             diagonal = np.abs(matrix.diagonal())
             matrix.data /= np.repeat(diagonal, np.diff(matrix.indptr))
@@ -53,6 +62,13 @@ class LinearSolver:
                 # A monotone scheme needs no pivoting, which would mix the rounding of large values into small ones.
                 return splu(matrix.tocsc(), diag_pivot_thresh=0.0 if self._scheme.is_graded else None).solve(b)
         return np.full(len(b), np.nan)
+
+    def _banded(self, matrix: csr_array, b: Floats) -> Floats | None:
+        """By the transpose, whose diagonal outweighs its columns, so that no rows are exchanged."""
+        rank = np.empty_like(self._order)
+        rank[self._order] = np.arange(len(b))
+        factors = BandedLU.of(rank[matrix.indices], np.repeat(rank, np.diff(matrix.indptr)), matrix.data, len(b))
+        return None if factors is None else factors.solve(b[self._order], transposed=True)[rank]
 
     def _iterate(self, matrix: csr_array, b: Floats) -> Floats | None:
         def precondition(residual: Floats) -> Floats:

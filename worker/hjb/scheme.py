@@ -1,25 +1,19 @@
 """The HJB equation on one grid. A node is a point with a discrete state, which runs fastest."""
 
-from functools import cached_property, reduce
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, kron, kronsum, vstack
+from scipy.sparse import csr_array
 
 from gridsolve.approximation.basis import Basis
 from gridsolve.approximation.differences import Differences
 from gridsolve.arrays import Floats
-from gridsolve.modelling.states import StateSpace
 from gridsolve.worker.hjb.hamiltonian import Flows, Hamiltonian
+from gridsolve.worker.hjb.stencils import FullStencil, SparseStencil
 from gridsolve.worker.hjb.upwind import Blocks, Slopes
 
 Linear = TypeVar("Linear", Floats, csr_array)
-
-
-def jump_rates(space: StateSpace) -> csr_array:
-    """The generator of the discrete state. Independent chains never jump at once."""
-    chains = [csr_array(chain.matrix) for chain in space.chains]
-    return csr_array(reduce(lambda slow, fast: kronsum(fast, slow), chains, csr_array((1, 1))))
 
 
 class Scheme:
@@ -28,7 +22,7 @@ class Scheme:
     def __init__(self, hamiltonian: Hamiltonian, grid: Basis) -> None:
         """With a horizon the grid has no time, and the scheme is at the horizon until `go_back` moves it."""
         space, differences = hamiltonian.space, Differences(grid)
-        count, every = space.discrete_count, range(space.dimensions)
+        count = space.discrete_count
         self.hamiltonian, self.is_monotone = hamiltonian, differences.is_full
         self.states = {
             "x": np.repeat(grid.points.T, count, axis=1),
@@ -38,20 +32,12 @@ class Scheme:
         self.is_graded, self._grid, self._count, self._differences = grid.is_graded, grid, count, differences
         self.later, self.pace = np.zeros(self.size), 0.0
         """The value one step later in time, and 1 over the length of that step. With no horizon both are 0."""
-        nodes = np.arange(self.size)
-        self.targets = nodes - nodes % count + hamiltonian.problem.jump_targets[:, nodes % count]
+        firsts, (targets, rates) = np.repeat(np.arange(0, self.size, count), count), hamiltonian.problem.fixed_jumps
+        self.targets = firsts + np.tile(hamiltonian.problem.jump_targets, len(grid))
         """The nodes that the jumps whose rates vary lead to."""
-        self.jumps = kron(eye_array(len(grid)), jump_rates(space), format="csr")
-
-        def for_each_state(matrix: csr_array) -> csr_array:
-            return kron(matrix, eye_array(count), format="csr") if count > 1 else matrix
-
-        self._sweeps = [for_each_state(sweep) for sweep in differences.sweeps()]
-        operators = [differences.values(), *map(differences.forward, every), *map(differences.backward, every)]
-        self._operators = vstack(
-            [*map(for_each_state, operators + list(map(differences.second, hamiltonian.diffusing)))], format="csr"
-        )
-
+        self._all_targets = np.concatenate([firsts + np.tile(targets, len(grid)), self.targets])
+        self._fixed_rates = np.tile(rates, len(grid))
+        self._stencil = (FullStencil if grid.is_full else SparseStencil)(differences, count, hamiltonian.diffusing)
         self.places = np.repeat(differences.places, count, axis=1)
         if duration := hamiltonian.problem.duration:
             self.states["x"] = np.vstack([self.states["x"], np.full(self.size, duration)])
@@ -88,11 +74,11 @@ class Scheme:
 
     def coefficients(self, values: Linear) -> Linear:
         """Of a vector of values, or of each column of a matrix."""
-        return reduce(lambda array, sweep: sweep @ array, self._sweeps, values)
+        return reduce(lambda array, sweep: sweep @ array, self._stencil.sweeps, values)
 
     def differences(self, coefficients: Floats) -> tuple[Floats, Slopes]:
         """The values at the nodes, and their slopes."""
-        d, rows = len(self.places), (self._operators @ coefficients).reshape(-1, self.size)
+        d, rows = len(self.places), self._stencil.table(coefficients)
         second = self.faces.second.copy()
         second[self.hamiltonian.diffusing] += rows[1 + 2 * d :]
         return rows[0], Slopes(
@@ -115,30 +101,23 @@ class Scheme:
 
     def residual(self, value: Floats, slopes: Slopes, flows: Flows) -> Floats:
         """What going on gains in a unit of time, which is 0 at the solution."""
-        residual = flows.total(slopes) + self.jumps @ value - flows.discount * value
-        if len(flows.rates):
-            residual += np.sum(flows.rates * (value[self.targets] - value), axis=0)
+        jumps = self._rates(flows) * (value[self._all_targets] - value)
+        residual = flows.total(slopes) + jumps.sum(axis=0) - flows.discount * value
         return residual + self.pace * (self.later - value) if self.pace else residual
 
     def matrix(self, flows: Flows, decay: Floats) -> csr_array:
         """decay v less the expected change of v, as a function of the coefficients."""
-        factors = [decay + flows.rates.sum(axis=0), *-flows.forward, *-flows.backward]
-        factors += [*-flows.second[self.hamiltonian.diffusing]]
-        nodes = np.arange(self.size)
-        columns = np.vstack([nodes + self.size * np.arange(len(factors))[:, None], self.targets])
-        entries = np.vstack([*factors, -flows.rates])
-        shape, starts = (self.size, self._operators.shape[0]), np.arange(self.size + 1) * len(columns)
-        weights = csr_array((entries.T.ravel(), columns.T.ravel(), starts), shape=shape)
-        return weights @ self._operators - self._jump_terms if self.jumps.nnz else weights @ self._operators
+        rates, second = self._rates(flows), flows.second[self.hamiltonian.diffusing]
+        weights = np.concatenate([[decay + rates.sum(axis=0)], -flows.forward, -flows.backward, -second])
+        return self._stencil.matrix(weights, self._all_targets, rates)
 
-    @cached_property
+    def _rates(self, flows: Flows) -> Floats:
+        return np.concatenate([self._fixed_rates, flows.rates]) if len(flows.rates) else self._fixed_rates
+
+    @property
     def values(self) -> csr_array:
         """The matrix that turns coefficients into values."""
-        return self._operators[: self.size]
-
-    @cached_property
-    def _jump_terms(self) -> csr_array:
-        return self.jumps @ self.values
+        return self._stencil.values
 
     def describe(self, node: int) -> str:
         layout = self.hamiltonian.problem.spaces[0].layout

@@ -130,12 +130,13 @@ def _steps_up_to(
         correction = solver.solve(*linearised(scheme, now, scheme.rate / step))
         new = iterate_at(scheme, now.coefficients + correction, now.policy)
         moves = np.abs(new.value - now.value)
-        move, place = moves.max(), scheme.describe(int(np.argmax(moves)))
+        move = moves[worst := int(moves.argmax())]
         if not move < allowed or new.stale.sum() > now.stale.sum():
             if (step := min(step, _FIRST) / 5) >= _SHORTEST:
                 continue
             if move < allowed:
                 return Outcome(now, changes, failure=faults.no_controls(scheme, new.blocks, new.slopes, new.stale))
+            place = scheme.describe(worst)
             return Outcome(now, changes, failure=f"The steps diverge: the value moves by {move:.2g} at {place}.")
 
         wanted = tolerance if np.array_equal(new.stopped, now.stopped) or scheme.pace else _TIE * tolerance
@@ -150,6 +151,7 @@ def _steps_up_to(
         if waited == _PATIENCE:
             longest, mark, waited = min(longest / 5, 1.0), np.inf, 0
             if longest < _SHORTEST_CYCLE:
+                place = scheme.describe(worst)
                 return Outcome(now, changes, failure=f"The steps cycle with a change of {change:.2g}, most at {place}.")
         step = min(step * (2 if step < _FIRST else 10), longest)
     return Outcome(now, changes)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, kron
 
 from gridsolve.arrays import Floats
 from gridsolve.formats.text import rough
@@ -84,12 +83,12 @@ class _LongRun:
         solved, nodes = self._solved, mesh.cloud(np.ones(mesh.size))
         conduct, outcomes = Conduct.at(solved, nodes, 0), None
         if solved.problem.kind == "hjb":
-            rates, variance = _forward_rates(solved, mesh, nodes)
+            moves, variance = _forward_moves(solved, mesh, nodes)
         else:
             outcomes = conduct.outcomes(solved, nodes, 0)
-            rates = chain.lottery_rates(mesh, outcomes)
+            moves = chain.lottery_moves(mesh, outcomes)
         near = None if self._last is None else mesh.deposit(self._last)
-        mass, classes = _long_run(mesh, nodes, rates, outcomes, self._start, near)
+        mass, classes = _long_run(mesh, nodes, moves, outcomes, self._start, near)
         self._mesh, self._last = mesh, nodes._replace(mass=mass)
         if outcomes is None:  # A lower bound is taken for a constraint, and so is one that reflects a diffusion.
             stopped = (nodes.x == _domain(solved, 0)[:, 1:]) & (variance == 0)
@@ -100,13 +99,13 @@ class _LongRun:
 
 
 def _long_run(
-    mesh: Mesh, nodes: Cloud, rates: csr_array, outcomes: Outcomes | None, start: Cloud, near: Floats | None
+    mesh: Mesh, nodes: Cloud, moves: chain.Moves, outcomes: Outcomes | None, start: Cloud, near: Floats | None
 ) -> tuple[Floats, int]:
     """Some faces are never left, and never quite reached either, as when wealth grows in proportion to itself.
 
     A mesh would leak all its mass into one in the end. So such a face is left out, unless the mass then crowds it.
     """
-    (origins, targets), is_local = rates.nonzero(), outcomes is None
+    (origins, targets, _), is_local = moves, outcomes is None
     sealed, beside = np.zeros((2, mesh.size), bool)
     for number, axis in enumerate(mesh.axes):
         for end, neighbour, outward in ((axis[0], axis[1], -1), (axis[-1], axis[-2], 1)):
@@ -115,12 +114,12 @@ def _long_run(
             if not (is_hit or np.any(face[origins] & ~face[targets]) or np.any(start.x[number] == end)):
                 sealed, beside = sealed | face, beside | (nodes.x[number] == neighbour)
     first = mesh.deposit(start)
-    if sealed.any() and first[kept := np.flatnonzero(~sealed)].any():
+    if sealed.any() and first[kept := ~sealed].any():
         mass = np.zeros(mesh.size)
-        mass[kept], classes = chain.long_run(rates[kept][:, kept], first[kept], None, is_local)
+        mass[kept], classes = chain.long_run(moves.among(kept), first[kept], None, is_local)
         if mass[beside].sum() < _CROWDED:
             return mass, classes + 1
-    return chain.long_run(rates, first, near, is_local)
+    return chain.long_run(moves, first, near, is_local)
 
 
 def _by_period(solved: Solved, start: Cloud) -> Callable[[int], Pass]:
@@ -159,20 +158,20 @@ def _domain(solved: Solved, t: int) -> Floats:
     return np.column_stack([np.minimum(declared, working)[:, 0], np.maximum(declared, working)[:, 1]])
 
 
-def _forward_rates(solved: Solved, mesh: Mesh, nodes: Cloud) -> tuple[csr_array, Floats]:
+def _forward_moves(solved: Solved, mesh: Mesh, nodes: Cloud) -> tuple[chain.Moves, Floats]:
     """With them comes each state's variance at each node."""
     from gridsolve.solution.hjb import HJBEvaluator
-    from gridsolve.worker.hjb.scheme import jump_rates
 
     evaluator = solved.evaluator
     assert isinstance(evaluator, HJBEvaluator)
     require_code(solved.problem.untraced, solved.functions)
     drift, volatility, varying, going = evaluator.motion(nodes.x, nodes.discrete)
-    jumps = diags_array(1.0 * going) @ kron(eye_array(mesh.size // mesh.states), jump_rates(solved.space(0)))
-    every = np.arange(mesh.size)
-    for rates, targets in zip(varying, evaluator.problem.jump_targets, strict=True):
-        jumps = jumps + csr_array((rates, (every, every - nodes.discrete + targets[nodes.discrete])), jumps.shape)
-    return chain.diffusion_rates(mesh, nodes, drift, volatility**2) + jumps, volatility**2
+    targets, rates = chain.diffusion_rates(mesh, nodes, drift, volatility**2)
+    every, (fixed_targets, fixed_rates) = np.arange(mesh.size), evaluator.problem.fixed_jumps
+    states = np.concatenate([fixed_targets, evaluator.problem.jump_targets])[:, nodes.discrete]
+    targets += list(every - nodes.discrete + states)
+    rates += *(going * fixed_rates[:, nodes.discrete]), *varying
+    return chain.Moves.of(every, np.array(targets), np.array(rates)), volatility**2
 
 
 def _arrivals(outcomes: Outcomes, mass: Floats) -> Cloud:
