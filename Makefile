@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PYTEST_FLAGS ?=
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/installed
 	$(VENV)/bin/gridsolve solve growth --set sectors=2 --accuracy 1e-3 --out "$$(mktemp -d)/growth"
@@ -10,11 +10,13 @@ demo: $(VENV)/installed
 test: $(VENV)/installed
 	$(VENV)/bin/python -m pytest $(PYTEST_FLAGS)
 
-lint: $(VENV)/installed-dev
+lint: docs
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(VENV)/installed-dev
 	$(VENV)/bin/mkdocs build --strict --quiet
 
 $(VENV)/installed: pyproject.toml

@@ -24,8 +24,8 @@ from gridsolve.worker.handlers import name_of
 PROBE_SECONDS = 600.0
 
 _OPTIONAL = {
-    "cyipopt": "SciPy rescues hard nodes in Ipopt's place. `pip install 'gridsolve[ipopt]'` adds it.",
-    "cupy": "`--device cuda` needs it. `pip install 'gridsolve[gpu]'` adds it.",
+    "cyipopt": "SciPy rescues hard nodes in Ipopt's place. `pip install cyipopt` adds it.",
+    "cupy": "`--device cuda` needs it. `pip install 'cupy-cuda12x[ctk]'` adds it.",
 }
 
 

@@ -18,7 +18,7 @@ def test_this_machine_is_ready_and_a_missing_extra_is_only_a_note(monkeypatch):
     monkeypatch.setitem(sys.modules, "htcondor2", None)
     monkeypatch.setitem(sys.modules, "cupy", None)
     found = by_subject(examine())
-    assert found["numba"].status == "ok" and found["cupy"].status == "note" and "gridsolve[gpu]" in found["cupy"].detail
+    assert found["numba"].status == "ok" and found["cupy"].status == "note" and "cupy-cuda12x" in found["cupy"].detail
     assert found["HTCondor"].status == "note" and "bindings are missing" in found["HTCondor"].detail
     assert "fault" not in {finding.status for finding in found.values()}
 

@@ -38,10 +38,10 @@ class Mine(gs.Equilibrium): approximation = "chebychev"
 def test_mypy_finds_the_mistakes_and_nothing_else(tmp_path):
     pytest.importorskip("mypy")
     sources = {"forms": OPTIONAL_ARGUMENTS, "mistakes": MISTAKES}
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("examples/*.py")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("examples/*.py")]:
         text = page.read_text("utf-8")
         blocks = [text] if page.suffix == ".py" else re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-        sources[f"{page.suffix[1:]}_{page.stem.replace('-', '_')}"] = "\n".join(blocks)
+        sources[re.sub(r"\W", "_", str(page.relative_to(ROOT)))] = "\n".join(blocks)
     for name, source in sources.items():
         (tmp_path / f"{name}.py").write_text(source, "utf-8")
     flags = "--allow-untyped-defs", "--allow-incomplete-defs", "--follow-imports=silent"

@@ -36,6 +36,6 @@ def check_device(model: Record, backend: Backend) -> None:
             raise InputError(f"{error} With GRIDSOLVE_DEVICE=cpu, or without the device, the CPU is used.") from None
     elif isinstance(backend, PoolOptions) and not (backend.python or backend.container or find_spec("cupy")):
         raise InputError(
-            "The workers get a copy of this Python, which lacks CuPy. `pip install 'gridsolve[gpu]'` adds it, and "
+            "The workers get a copy of this Python, which lacks CuPy. `pip install 'cupy-cuda12x[ctk]'` adds it, and "
             "needs no GPU here. Or name a `python` or `container` for the workers that has it."
         )

@@ -92,7 +92,7 @@ class Request:
             raise InputError(
                 "The solver `ipopt` needs cyipopt. Install Ipopt (`conda install -c conda-forge cyipopt`, or on Debian "
                 "`apt install coinor-libipopt-dev pkg-config libblas-dev liblapack-dev`), then "
-                "`pip install 'gridsolve[ipopt]'`. The default solver needs neither."
+                "`pip install cyipopt`. The default solver needs neither."
             )
         options: Json = {"solver": self.solver, "rescue": "ipopt" if has_ipopt else "scipy", "device": self.device}
         if self.accuracy is not None:

@@ -29,7 +29,7 @@ def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: M
         states = dict(states)  # A model may have a state called `ax`, so this is no keyword of its own.
         ax = states.pop("ax")
     groups = {name: few_columns(Layout(((name, length),)), PANELS) for name, length in solved.policies.variables}
-    groups |= {column: [column] for column in solved.policies.columns}
+    groups |= {column: [column] for column in solved.evaluator.output_layout.columns}
     groups |= {"policy": few_columns(solved.policies, PANELS)} | (
         {"value": ["value"]} if solved.evaluator.has_value else {}
     )

@@ -60,7 +60,7 @@ def slices(
         found = points_of(solved, block, lambda _: "The plot")
         values = {"value": solved.value(found)} if "value" in wanted and solved.evaluator.has_value else {}
         if values.keys() != set(wanted):
-            values |= zip(solved.policies.columns, solved.policy(found), strict=True)
+            values |= zip(solved.evaluator.output_layout.columns, solved.outputs(found, {}), strict=True)
         lines[label] = (point[along], values)
         points.append(point)
     still = [f"{name}={v:.4g}" for name, v in points[0].items() if not np.ndim(v) and all(p[name] == v for p in points)]

@@ -104,7 +104,7 @@ def test_a_run_is_not_a_model():
 
 def test_ipopt_without_cyipopt_says_how_to_get_it(monkeypatch):
     monkeypatch.setattr(request, "find_spec", lambda name: None)
-    assert "pip install 'gridsolve[ipopt]'" in refused("solve growth --solver ipopt")
+    assert "pip install cyipopt" in refused("solve growth --solver ipopt")
 
 
 def test_a_file_may_import_its_neighbours_and_hold_several_models():

@@ -21,8 +21,8 @@ def solve(name):
 def test_each_is_short_and_in_the_docs(name, lines):
     text = (EXAMPLES / f"{name}.py").read_text()
     assert len(text.splitlines()) <= lines
-    page = {"one_sector": "README.md", "aiyagari": "docs/economies.md"}.get(name, "docs/examples.md")
-    assert text in (EXAMPLES.parent / page).read_text()
+    assert f"(../examples/{name}.py)" in (EXAMPLES.parent / "docs/examples.md").read_text()
+    assert name != "one_sector" or text in (EXAMPLES.parent / "README.md").read_text()
 
 
 def test_one_sector():

@@ -85,3 +85,20 @@ def test_a_notebook_shows_a_summary_and_a_picture(solution):
     page = Page(solution._repr_html_())
     assert len(page.pictures) == 1 and "25 points in each of 2 discrete states" in page.text
     assert repr(solution).startswith("Solution of Labelled in ")
+
+
+def test_a_choice_probability_can_be_drawn():
+    class Pick(gs.Bellman):
+        beta = 0.5
+
+        def states(self):
+            return gs.Markov(x=[0, 1], transition=[[1, 0], [0, 1]])
+
+        def choices(self):
+            return {"take": gs.Logit([0, 1], scale=1)}
+
+        def reward(self, s, u):
+            return u.take * s.x
+
+    [line] = gs.solve(Pick(), progress=False).plot("p_take_1").axes[0].lines
+    assert line.get_ydata() == pytest.approx([0.5, np.e / (1 + np.e)])

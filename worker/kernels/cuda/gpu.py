@@ -16,7 +16,7 @@ from gridsolve.worker.kernels.cuda.launch import Launcher
 from gridsolve.worker.kernels.device import CPU, Array, Device
 from gridsolve.worker.kernels.kernel import Kernel
 
-INSTALL = "`pip install 'gridsolve[gpu]'` adds CuPy and the CUDA libraries."
+INSTALL = "`pip install 'cupy-cuda12x[ctk]'` adds CuPy and the CUDA libraries."
 
 _TRIAL = 'extern "C" __global__ void trial(const long long threads) {}'
 
