@@ -1,7 +1,7 @@
 """The full tensor grid, with evenly spaced points and multilinear interpolation. Its coefficients are its values."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -64,19 +64,6 @@ class Full(Multilinear):
 
     def with_axes(self, axes: Sequence[Floats]) -> Self:
         return type(self)(np.array([[knots[0], knots[-1]] for knots in axes]), list(map(len, axes)))
-
-    def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
-        def evaluate(points: Floats) -> Floats:
-            (lower, upper), sides = self.box.T, self.sides
-            place = (points - lower) / (upper - lower) * (sides - 1)
-            cell = np.clip(np.floor(place).astype(np.int64), 0, sides - 2)
-            result = np.zeros((len(points), coefficients.shape[1]))
-            for corner in np.ndindex((2,) * len(sides)):
-                weight = np.where(corner, place - cell, 1 - (place - cell)).prod(axis=1)
-                result += weight[:, None] * coefficients[np.ravel_multi_index(tuple((cell + corner).T), tuple(sides))]
-            return result
-
-        return evaluate
 
     def truncated(self, coefficients: Floats, steps: int) -> Floats:
         coarse = type(self)(self.box, np.maximum((self.sides - 1) // 2**steps + 1, 2).tolist())

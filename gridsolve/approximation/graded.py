@@ -4,7 +4,7 @@ The level fixes how many cells it has in all. Where they lie follows from a solu
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -59,21 +59,6 @@ class Graded(Multilinear):
 
     def with_axes(self, axes: Sequence[Floats]) -> Self:
         return type(self)(axes)
-
-    def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
-        def evaluate(points: Floats) -> Floats:
-            rows, weights = [np.zeros(len(points), np.int64)], [np.ones(len(points))]
-            for knots, x in zip(self._axes, points.T, strict=True):
-                cell = np.clip(np.searchsorted(knots, x, "right") - 1, 0, len(knots) - 2)
-                share = (x - knots[cell]) / (knots[cell + 1] - knots[cell])
-                rows = [row * len(knots) + end for row in rows for end in (cell, cell + 1)]
-                weights = [weight * own for weight in weights for own in (1 - share, share)]
-            result = np.zeros((len(points), coefficients.shape[1]))
-            for row, weight in zip(rows, weights, strict=True):
-                result += weight[:, None] * coefficients[row]
-            return result
-
-        return evaluate
 
     def truncated(self, coefficients: Floats, steps: int) -> Floats:
         coarse = type(self)([np.append(knots[: -1 : 2**steps], knots[-1]) for knots in self._axes])

@@ -26,6 +26,9 @@ _ROOT, _JUMP = 1e-3, 1e-2
 """Residuals count as zero if a move by this share of the bounds would explain them, and as a jump if not even this."""
 
 _FIRST_STRIDE, _OVERSHOOT, _SECANTS = 0.1, 1.2, 4
+_INTERPOLATIONS, _THROUGH = 4, 4
+"""So many trials at most are interpolated, each through so many of the best."""
+
 _MOST_STEPS, _MOST_FAILURES = 60, 5
 
 
@@ -110,7 +113,10 @@ class Search:
         return slopes
 
     def _root(self, start: float) -> Ending:
-        """One residual in one setting: a change of sign is looked for, and then Brent's method closes in on it."""
+        """One residual in one setting: a change of sign is looked for, and then interpolation closes in on it.
+
+        Where that does not gain quickly, Brent's method takes over.
+        """
         line = _Line(self, start)
         line.visit(start, start + (_FIRST_STRIDE if start <= 0.5 else -_FIRST_STRIDE))
         for _ in range(_SECANTS):
@@ -124,6 +130,13 @@ class Search:
         if not (bracket := line.bracket()):
             return "no root"
         slope = abs(line.values[bracket[1]] - line.values[bracket[0]]) / (bracket[1] - bracket[0])
+        for _ in range(_INTERPOLATIONS):
+            if (least := line.least()) <= _TOLERANCE * slope:
+                return "found"
+            if (x := line.interpolated()) is not None:
+                line.visit(x)
+            if line.least() > least / 2:
+                break
         for _ in range(_MOST_FAILURES):
             try:
                 root = brentq(line.residual, *line.bracket(), args=(_TOLERANCE * slope,), xtol=_TOLERANCE)
@@ -170,6 +183,25 @@ class _Line:
             return None
         (x, value), (other, its_value) = best[:2]
         return min(max(x - _OVERSHOOT * value * (x - other) / (value - its_value), 0.0), 1.0)
+
+    def least(self) -> float:
+        return min(map(abs, self.values.values()))
+
+    def interpolated(self) -> float | None:
+        """The root of a rational function through the best trials, if that is within the bracket.
+
+        The setting is Thiele's continued fraction in the residual. Unlike a polynomial, it can follow a residual that
+        rises without bound, as saving does when the interest rate nears the discount rate.
+        """
+        terms, residuals = np.array(sorted(self.values.items(), key=lambda trial: abs(trial[1]))[:_THROUGH]).T
+        with np.errstate(all="ignore"):
+            for k in range(1, len(terms)):
+                terms[k:] = (residuals[k:] - residuals[k - 1]) / (terms[k:] - terms[k - 1])
+            x = np.inf
+            for term, residual in zip(terms[::-1], residuals[::-1], strict=True):
+                x = term - residual / x if np.isfinite(term) else np.inf
+        lower, upper = self.bracket()
+        return float(x) if lower < x < upper else None
 
     def beside_failures(self, lower: float = 0.0, upper: float = 1.0) -> list[float]:
         """Halfway between each trial that failed and a neighbour that did not."""

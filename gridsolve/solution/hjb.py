@@ -115,8 +115,11 @@ class HJBEvaluator(Evaluator):
         return np.abs(residual) / (rate * value_range(self.table[..., 0]))
 
     def motion(self, x: Floats, discrete: Integers) -> Motion:
+        return self.motion_under(self.policy(x, discrete, 0), x, discrete)
+
+    def motion_under(self, policy: Floats, x: Floats, discrete: Integers) -> Motion:
         """A path that has stopped stays where it is, and time passes for all."""
-        problem, policy = self.problem, self.policy(x, discrete, 0)
+        problem = self.problem
         blocks = {"x": x, "z": self._space.values(discrete), "u": policy}
         going = 1 - policy[-1] if problem.stops else 1.0
         drift, volatility = np.ones(x.shape), np.zeros(x.shape)

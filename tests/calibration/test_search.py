@@ -22,7 +22,9 @@ def search(function, start):
 
 
 CASES = {
-    "a pole": (lambda x: 1 / (1.01 - x) - 10, (0.5,), "found", (0.91,), 14),
+    "a pole": (lambda x: 1 / (1.01 - x) - 10, (0.5,), "found", (0.91,), 5),
+    "a curve": (lambda x: np.exp(2 * x) - 4, (0.4,), "found", (np.log(2),), 5),
+    "a flat root": (lambda x: (x - 0.3) * (0.2 + abs(x - 0.3)), (0.8,), "found", (0.3,), 13),
     "a root at a bound": (lambda x: x, (0.5,), "found", (0,), 4),
     "a misleading slope": (lambda x: min(0.3 - 0.1 * x, 10 * (x - 0.1)), (0.5,), "found", (0.1,), 20),
     "failures beyond the root": (lambda x: x**4 - 0.4 if x < 0.81 else np.nan, (0.2,), "found", (0.4**0.25,), 20),

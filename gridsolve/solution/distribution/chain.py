@@ -88,11 +88,27 @@ def long_run(moves: Moves, start: Floats, near: Floats | None, is_local: bool) -
         moves = moves.among(kept)
         start = np.ones(kept.sum()) if near is None or not near[kept].any() else near[kept]
     exits, start = np.bincount(moves.origin, moves.rate, len(start)).astype(float), start / start.sum()
-    found = None if is_local or len(start) <= _DIRECT else _by_iteration(moves, start, exits)
     mass = np.zeros(len(classes))
-    mass[kept] = _by_elimination(moves, start, exits) if found is None else found
+    mass[kept] = _stationary(moves, start, exits, is_local) if exits.any() else start
     mass = np.maximum(mass, 0) * recurrent
     return mass / mass.sum(), closed
+
+
+def _stationary(moves: Moves, mass: Floats, exits: Floats, is_local: bool) -> Floats:
+    """By a few immense implicit steps of the forward equation or, where their factors would fill in, by iteration."""
+    ordered = np.sort(exits[exits > 0])
+    decay = np.maximum(ordered[len(ordered) // 2] / _LONG_STEP, 1e-15 * exits)
+    rows, columns, entries = moves.outflow(exits + decay)
+    factors = BandedLU.of(rows, columns, entries, len(mass))
+    if factors is None:
+        if not is_local and len(mass) > _DIRECT and (found := _by_iteration(moves, mass, exits)) is not None:
+            return found
+        matrix = csc_array((entries, (rows, columns)))
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    for _ in range(_STEPS):
+        mass = np.abs(factors.solve(decay * mass))
+        mass /= mass.sum()
+    return mass
 
 
 def _by_iteration(moves: Moves, start: Floats, exits: Floats) -> Floats | None:
@@ -103,18 +119,3 @@ def _by_iteration(moves: Moves, start: Floats, exits: Floats) -> Floats | None:
         change, _ = bicgstab(outflow, -(outflow @ start), rtol=0, atol=_RESIDUAL, maxiter=_MOST_ITERATIONS)
         mass = np.maximum(start + change, 0)
         return mass if np.linalg.norm(outflow @ mass) <= 100 * _RESIDUAL * mass.sum() else None
-
-
-def _by_elimination(moves: Moves, mass: Floats, exits: Floats) -> Floats:
-    """By a few immense implicit steps of the forward equation."""
-    if not exits.any():
-        return mass
-    decay = np.maximum(np.median(exits[exits > 0]) / _LONG_STEP, 1e-15 * exits)
-    rows, columns, entries = moves.outflow(exits + decay)
-    factors = BandedLU.of(rows, columns, entries, len(mass)) or splu(
-        csc_array((entries, (rows, columns))), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-    )
-    for _ in range(_STEPS):
-        mass = np.abs(factors.solve(decay * mass))
-        mass /= mass.sum()
-    return mass

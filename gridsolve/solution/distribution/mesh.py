@@ -61,8 +61,8 @@ class Mesh:
         """
         nodes, chances = discrete[None], np.ones((1, len(discrete)))
         for number, (axis, place) in enumerate(zip(self.axes, x, strict=True)):
-            cell = np.clip(np.searchsorted(axis, place) - 1, 0, len(axis) - 2)
-            upper, stride = np.clip((place - axis[cell]) / np.diff(axis)[cell], 0, 1), self.stride(number)
+            cell, stride = axis[1:-1].searchsorted(place), self.stride(number)
+            upper = np.minimum(np.maximum((place - axis[cell]) / (axis[1:] - axis[:-1])[cell], 0.0), 1.0)
             nodes = np.concatenate([nodes + cell * stride, nodes + (cell + 1) * stride])
             chances = np.concatenate([chances * (1 - upper), chances * upper])
         return nodes, chances

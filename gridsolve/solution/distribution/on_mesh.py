@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridsolve.approximation.grading import crowding
 from gridsolve.arrays import Floats
 from gridsolve.formats.text import rough
 from gridsolve.solution.check import BRUSH, OUTSIDE
@@ -15,11 +16,16 @@ from gridsolve.solution.evaluator import require_code
 from gridsolve.solution.motion import Motion, Outcomes
 from gridsolve.solution.solved import Solved
 
-FIRST_CELLS = {0: 1, 1: 100, 2: 32, 3: 10}
+FIRST_CELLS = {0: 1, 1: 50, 2: 32, 3: 10}
 """Along each axis of the first mesh, by the number of continuous states."""
 
+_FEWEST_CELLS = {1: 200}
+"""Quantiles need so many, even where the means have settled on fewer."""
+
 _MOST_NODES, _MOST_UNTRACED_NODES, _MOST_MOVES = 300_000, 5_000, 8_000_000
-_ADAPTATIONS = 3
+_ADAPTATIONS, _UNEVEN = 3, 2.0
+"""The first mesh's knots move at most so many times, and only while some cells should be so many times narrower."""
+
 _CROWDED = 0.2
 _DUST = 1e-13
 """A node with less mass is dropped from a period, which saves solving for its policy."""
@@ -44,16 +50,18 @@ def fits(solved: Solved, cells: int) -> bool:
 
 
 def on_mesh(solved: Solved, start: Cloud, tolerance: float) -> Found:
-    """In continuous time the error falls only as fast as the cells, so each two meshes are extrapolated."""
-    cells, extrapolates = FIRST_CELLS[solved.problem.dimensions], solved.problem.kind == "hjb"
-    passes = _LongRun(solved, start) if solved.horizon is None else _by_period(solved, start)
+    """Each two meshes of a long run are extrapolated: halving leaves 1/2 of an upwind error, and 1/4 of a lottery's."""
+    cells, extrapolates = FIRST_CELLS[solved.problem.dimensions], solved.horizon is None
+    passes = _LongRun(solved, start) if extrapolates else _by_period(solved, start)
+    left = 1 / 2 if solved.problem.kind == "hjb" else 1 / 4
     last = passes(cells)
     best, errors = last.populations, np.zeros((len(last.populations), len(last.populations[0].columns)))
     worst = np.inf if solved.problem.dimensions else 0.0
-    while worst > tolerance and fits(solved, 2 * cells):
+    fewest = _FEWEST_CELLS.get(solved.problem.dimensions, 0)
+    while (worst > tolerance or cells < fewest) and fits(solved, 2 * cells):
         cells, before = 2 * cells, last
         last = passes(cells)
-        better = [_extrapolated(*before.populations, *last.populations)] if extrapolates else last.populations
+        better = [_extrapolated(before.populations[0], last.populations[0], left)] if extrapolates else last.populations
         errors = np.abs([new.means - old.means for new, old in zip(better, best, strict=True)])
         best, worst = better, float(np.max(errors / [own.sizes for own in better]))
     doubts = _piles(solved, last.beyond)
@@ -73,17 +81,20 @@ class _LongRun:
     def __call__(self, cells: int) -> Pass:
         if self._mesh is not None:
             return self._on(self._mesh.halved())
-        found = self._on(Mesh.even(_domain(self._solved, 0), cells, self._solved.problem.discrete_count))
+        found = even = self._on(Mesh.even(_domain(self._solved, 0), cells, self._solved.problem.discrete_count))
         for _ in range(_ADAPTATIONS * bool(self._solved.problem.dimensions)):
             assert self._mesh is not None and self._last is not None
-            found = self._on(self._mesh.suited_to(self._last.mass))
+            mesh = self._mesh.suited_to(self._last.mass)
+            if found is not even and max(map(crowding, self._mesh.axes, mesh.axes)) < _UNEVEN:
+                break
+            found = self._on(mesh)
         return found
 
     def _on(self, mesh: Mesh) -> Pass:
         solved, nodes = self._solved, mesh.cloud(np.ones(mesh.size))
         conduct, outcomes = Conduct.at(solved, nodes, 0), None
         if solved.problem.kind == "hjb":
-            moves, variance = _forward_moves(solved, mesh, nodes)
+            moves, variance = _forward_moves(solved, mesh, nodes, conduct.policy)
         else:
             outcomes = conduct.outcomes(solved, nodes, 0)
             moves = chain.lottery_moves(mesh, outcomes)
@@ -158,14 +169,14 @@ def _domain(solved: Solved, t: int) -> Floats:
     return np.column_stack([np.minimum(declared, working)[:, 0], np.maximum(declared, working)[:, 1]])
 
 
-def _forward_moves(solved: Solved, mesh: Mesh, nodes: Cloud) -> tuple[chain.Moves, Floats]:
+def _forward_moves(solved: Solved, mesh: Mesh, nodes: Cloud, policy: Floats) -> tuple[chain.Moves, Floats]:
     """With them comes each state's variance at each node."""
     from gridsolve.solution.hjb import HJBEvaluator
 
     evaluator = solved.evaluator
     assert isinstance(evaluator, HJBEvaluator)
     require_code(solved.problem.untraced, solved.functions)
-    drift, volatility, varying, going = evaluator.motion(nodes.x, nodes.discrete)
+    drift, volatility, varying, going = evaluator.motion_under(policy, nodes.x, nodes.discrete)
     targets, rates = chain.diffusion_rates(mesh, nodes, drift, volatility**2)
     every, (fixed_targets, fixed_rates) = np.arange(mesh.size), evaluator.problem.fixed_jumps
     states = np.concatenate([fixed_targets, evaluator.problem.jump_targets])[:, nodes.discrete]
@@ -192,14 +203,14 @@ def _piles(solved: Solved, beyond: Floats) -> list[str]:
     ]
 
 
-def _extrapolated(coarse: Population, fine: Population) -> Population:
-    """The fine masses, tilted as little as can be so that each mean and spread is 2 fine - coarse."""
+def _extrapolated(coarse: Population, fine: Population, left: float) -> Population:
+    """The fine masses, tilted as little as can be so that each mean and spread loses the error that is `left`."""
     centre = fine.means[:, None]
     scale = np.maximum(np.sqrt((fine.columns - centre) ** 2 @ fine.mass), 1e-6 * fine.sizes)[:, None]
     rough_moments, moments = (
         np.vstack([z := (own.columns - centre) / scale, np.sqrt(1 + z**2)]) for own in (coarse, fine)
     )
-    wanted, mass = 2 * moments @ fine.mass - rough_moments @ coarse.mass, fine.mass
+    wanted, mass = (moments @ fine.mass - left * rough_moments @ coarse.mass) / (1 - left), fine.mass
     for _ in range(4):
         gaps = moments - (moments @ mass)[:, None]
         slopes = np.linalg.lstsq((gaps * mass) @ gaps.T, wanted - moments @ mass, rcond=1e-6)[0]
