@@ -34,6 +34,9 @@ class Discretisation:
     optional: bool = False
     """Whether a solution is already in hand, so that a failure needs no explanation."""
 
+    in_one_task: bool = False
+    """See drivers/one_task.py."""
+
     def box(self, t: int) -> Floats:
         return self.boxes[min(t, len(self.boxes) - 1)]
 
@@ -145,6 +148,11 @@ class Attempt:
     @property
     def solved(self) -> bool:
         return self.iteration is None and self.period is None
+
+    @property
+    def is_one_task(self) -> bool:
+        """Whether all that is left to do is one task."""
+        return self.discretisation.in_one_task and not self.solved
 
 
 def declared_boxes(spaces: list[StateSpace]) -> Floats:

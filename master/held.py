@@ -1,14 +1,18 @@
 """A solve on the very grids of an earlier solution, so that refinement adds no noise to a small change."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.typed import encode
-from gridsolve.master.attempt import Attempt, Iteration, OpenPeriod, Periods, declared_boxes
+from gridsolve.master.attempt import Attempt, Discretisation, Iteration, OpenPeriod, Periods, declared_boxes
 from gridsolve.master.checkpoint import Checkpoint
+from gridsolve.master.drivers import one_task
 from gridsolve.master.drivers.backward import Backward
+from gridsolve.master.drivers.driver import Driver
 from gridsolve.master.in_process import solve_in_process
 from gridsolve.master.methods import Solver, driver_for
 from gridsolve.master.operators.operator import Operator
@@ -31,8 +35,17 @@ def solve_on_held_grids(model: Record, earlier: tuple[Record, Record]) -> Record
     if not _same_states(problem, theirs):
         return None
     before, driver = Checkpoint.of(theirs, earlier[1]), driver_for(problem)
-    operator, own, functions = driver.operator, before.attempt.discretisation, before.attempt.functions
-    attempt = Attempt(replace(own, grid=replace(own.grid, threshold=None, max_points=None)))
+    own = before.attempt.discretisation
+    held = replace(own, grid=replace(own.grid, threshold=None, max_points=None))
+    if own.in_one_task and one_task.suits(problem):
+        with suppress(SolveError):
+            return _solved(driver, held, theirs, before)
+    return _solved(driver, replace(held, in_one_task=False), theirs, before)
+
+
+def _solved(driver: Driver, held: Discretisation, theirs: Problem, before: Checkpoint) -> Record:
+    problem, operator, attempt = driver.problem, driver.operator, Attempt(held)
+    own, functions = before.attempt.discretisation, before.attempt.functions
     if problem.horizon is None:
         source, grids = operator.carried_over(theirs, functions[0]), functions[0].grids
         attempt.iteration = Iteration(grids, operator.iterate_of(grids, source))

@@ -48,8 +48,8 @@ class Progress:
 class Trial(NamedTuple):
     """What a method's optional `trial(state)` gives, to try a model and to size its run before that starts."""
 
-    task: Task
-    """A few nodes of the first step."""
+    task: Task | None
+    """A few nodes of the first step, or None if that step is one small task, which has been tried already."""
 
     cost: float
     """The cost of all the tasks of one iteration on the final grid."""

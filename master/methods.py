@@ -69,7 +69,10 @@ class Solver:
         return encode(Checkpoint.of(self.problem, state))
 
     def trial(self, state: Record) -> Trial:
-        return self._driver.trial(self._read(state).attempt)
+        checkpoint = self._read(state)
+        if checkpoint.attempt.is_one_task:
+            return Trial(None, self._control.plan(checkpoint)[0].cost, 0)
+        return self._driver.trial(checkpoint.attempt)
 
     def plan(self, state: Record) -> Sequence[Task]:
         return self._control.plan(self._read(state))

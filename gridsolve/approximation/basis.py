@@ -279,6 +279,10 @@ class Basis(ABC):
     def from_unknowns(self, unknowns: Floats) -> Floats:
         return unknowns
 
+    def with_slope(self, coefficients: Floats, x: Floats) -> Floats:
+        """In one dimension, the values at x and then the slopes, as (2, points, columns)."""
+        raise NotImplementedError
+
     def differences(self, values: Floats, axis: int) -> Floats:
         """Cautious slopes of the values at the nodes, which a jump does not inflate."""
         raise NotImplementedError

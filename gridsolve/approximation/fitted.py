@@ -49,8 +49,14 @@ class Grids:
         return np.concatenate([source(basis.points, state) for state, basis in enumerate(self.each)])
 
     def approximating(self, source: Source) -> "Fitted":
-        """A basis that takes slopes gets the source's own, by central differences."""
+        """A basis that takes slopes gets the source's own, by central differences unless it is a curve too."""
         basis, slopes = self.each[0], None
+        if isinstance(source, Fitted) and (theirs := source.grids.shared) and basis.has_slopes and theirs.has_slopes:
+            if theirs == basis:
+                return Fitted(self, source.coefficients)
+            if basis.dimensions == 1:
+                values, own = theirs.with_slope(source.grids.across(source.coefficients), basis.points[:, 0])
+                return Fitted(self, self.by_state(basis.fit(values, own[:, :, None])))
         if basis.has_slopes:
             steps = np.zeros((basis.dimensions, *basis.points.shape))
             for axis, column in enumerate(basis.points.T):

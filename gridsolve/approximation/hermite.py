@@ -3,6 +3,7 @@
 Arrays have a row for each knot, and any further axes.
 """
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -77,23 +78,38 @@ def limited(knots: Floats, values: Floats, slopes: Floats) -> Floats:
 
 
 def tail(distances: Floats, values: Floats, slopes: Floats, ratios: Floats) -> tuple[Floats, Floats]:
-    """Values and slopes at `ratios` times the first of the knots' `distances` from the pole, which run inward.
+    """Values and slopes at `ratios` times the first of the knots' `distances` from the pole, which run inward."""
+    rows, steps = tail_spans(distances)
+    logs = np.log(ratios).reshape(-1, *[1] * (values.ndim - 1))
+    with np.errstate(all="ignore"):
+        return power_law(values[0], list(slopes[rows]), distances[0], list(steps), logs)
 
-    The slope keeps its elasticity, as that of CRRA utility does. A tangent would cross 0, and reward leaving the box.
-    The elasticity is measured over two spans, and the smaller counts, so that a kink in one cannot mislead. Short spans
-    would let the tail feed on its own effect.
+
+def tail_spans(distances: Floats) -> tuple[list[int], Floats]:
+    """The three knots that a tail's elasticity is measured on, and the two steps between them in logarithms.
+
+    Short spans would let the tail feed on its own effect.
     """
     with np.errstate(all="ignore"):
         inward = np.abs(np.log(distances / distances[0]))
-        far = int(
-            np.clip(np.searchsorted(inward, 2 * _SPAN), 2, len(inward) - 1 - (distances[-1] == 0 and len(inward) > 3))
-        )
-        rows = [0, int(np.clip(np.searchsorted(inward, inward[far] / 2), 1, far - 1)), far]
-        steps = -np.diff(np.log(distances[rows])).reshape(2, *[1] * (values.ndim - 1))
-        elasticity = np.fmin(np.fmax((np.log(slopes[rows[1:]] / slopes[rows[:2]]) / steps).min(axis=0), 0), _STEEPEST)
-    logs = np.log(ratios).reshape(-1, *[1] * (values.ndim - 1))
-    power = np.where(elasticity == 1, 1e-12, 1 - elasticity)
-    return values[0] + slopes[0] * distances[0] * np.expm1(power * logs) / power, slopes[0] * np.exp(-elasticity * logs)
+        last = len(inward) - 1 - (distances[-1] == 0 and len(inward) > 3)
+        far = min(max(int(inward.searchsorted(2 * _SPAN)), 2), last)
+        rows = [0, min(max(int(inward.searchsorted(inward[far] / 2)), 1), far - 1), far]
+        return rows, -np.diff(np.log(distances[rows]))
+
+
+def power_law(
+    value: Scalar, slopes: Sequence[Scalar], distance: Scalar, steps: Sequence[Scalar], logs: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The value and the slope at exp(`logs`) times the end's `distance` from the pole, from the `tail_spans`.
+
+    The slope keeps its elasticity, as that of CRRA utility does. A tangent would cross 0, and reward leaving the box.
+    Of the two spans' elasticities the smaller counts, so that a kink in one cannot mislead.
+    """
+    near, far = (np.log(slopes[k + 1] / slopes[k]) / steps[k] for k in range(2))
+    elasticity = where((near > 0) & (far > 0), np.minimum(np.minimum(near, far), _STEEPEST), 0.0)
+    power = where(elasticity == 1, 1e-12, 1 - elasticity)
+    return value + slopes[0] * distance * np.expm1(power * logs) / power, slopes[0] * np.exp(-elasticity * logs)
 
 
 def slope_errors(knots: Floats, values: Floats, slopes: Floats) -> Floats:

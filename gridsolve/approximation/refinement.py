@@ -3,7 +3,7 @@
 Grids only grow, so they settle.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.approximation.fitted import Fitted, Grids
+from gridsolve.approximation.sizes import own_sizes
 from gridsolve.arrays import Floats
 
 Indicator = Callable[[Basis, Floats], Floats | None]
@@ -33,6 +34,15 @@ class Refinement(NamedTuple):
 def largest_surplus(basis: Basis, coefficients: Floats) -> Floats | None:
     surpluses = basis.surpluses(coefficients)
     return None if surpluses is None else np.abs(surpluses).max(axis=2)
+
+
+def value_errors(steered: Sequence[int], jumps: bool, basis: Basis, coefficients: Floats) -> Floats | None:
+    """Relative errors of a value function, and of its slopes along the states that the policy moves."""
+    if (surpluses := basis.surpluses(coefficients)) is None:
+        return None
+    values = basis.at_nodes(coefficients)
+    errors = np.abs(surpluses) / own_sizes(values.reshape(-1, 1)).reshape(values.shape)[:, None]
+    return np.maximum(errors, basis.slope_errors(coefficients, steered, jumps)).max(axis=2)
 
 
 def refine(function: Fitted, indicator: Indicator, settings: GridSettings, together: bool) -> Refinement:

@@ -46,16 +46,16 @@ class Spline(Basis):
     has_slopes = adapts = True
 
     def __init__(self, knots: Sequence[Floats], poles: Floats) -> None:
-        """`poles` has NaN for a state with none."""
+        """`poles` has NaN for a state with none. Each of `lines` has a tail's knots too, around those of its span."""
         self.knots, self.poles, self.sides = list(knots), poles, tuple(map(len, knots))
         self.box = np.array([(own[0], own[-1]) for own in knots])
-        self._tail, self._lines, self._nodes = hermite.TAIL[:: len(knots)], [], []
+        self._tail, self.lines, self.spans = hermite.TAIL[:: len(knots)], [], []
         for own, pole in zip(knots, poles, strict=True):
             below = pole + (own[0] - pole) / self._tail[::-1] if own[0] > pole else []
             above = pole + (own[-1] - pole) * self._tail if own[0] >= pole else []
-            self._lines.append(np.concatenate([below, own, above]))
-            self._nodes.append(slice(len(below), len(below) + len(own)))
-        self._shape = tuple(size for line in self._lines for size in (len(line), 2))
+            self.lines.append(np.concatenate([below, own, above]))
+            self.spans.append(slice(len(below), len(below) + len(own)))
+        self._shape = tuple(size for line in self.lines for size in (len(line), 2))
 
     @classmethod
     def regular(cls, box: Floats, settings: GridSettings) -> Self:
@@ -111,30 +111,36 @@ class Spline(Basis):
     def fit(self, values: Floats, slopes: Floats | None = None) -> Floats:
         """One axis at a time. Slopes that are not given, and all mixed derivatives, come from parabolas."""
         tensor = values.reshape(*self.sides, -1)
-        for axis, (knots, pole, nodes) in enumerate(zip(self.knots, self.poles, self._nodes, strict=True)):
+        for axis, (knots, pole, nodes) in enumerate(zip(self.knots, self.poles, self.spans, strict=True)):
             line = np.moveaxis(tensor, 2 * axis, 0)
             own = hermite.parabola_slopes(knots, line)
             if slopes is not None:
                 given = np.moveaxis(slopes[:, :, axis].reshape(*self.sides, -1), axis, 0)
-                at_nodes = (slice(None), *(entry for earlier in self._nodes[:axis] for entry in (earlier, 0)))
+                at_nodes = (slice(None), *(entry for earlier in self.spans[:axis] for entry in (earlier, 0)))
                 own[at_nodes] = np.where(np.isfinite(given), given, own[at_nodes])
             own = hermite.limited(knots, line, own)
-            both = np.empty((len(self._lines[axis]), 2, *line.shape[1:]))
+            both = np.empty((len(self.lines[axis]), 2, *line.shape[1:]))
             both[nodes, 0], both[nodes, 1] = line, own
-            for rows, order, ratios in (
-                (slice(nodes.start), 1, 1 / self._tail[::-1]),
-                (slice(nodes.stop, None), -1, self._tail),
-            ):
-                if len(both[rows]):
-                    both[rows, 0], both[rows, 1] = hermite.tail(
-                        knots[::order] - pole, line[::order], own[::order], ratios
-                    )
+            for rows, order, ratios in self.tails(axis):
+                both[rows, 0], both[rows, 1] = hermite.tail(knots[::order] - pole, line[::order], own[::order], ratios)
             tensor = np.moveaxis(both, (0, 1), (2 * axis, 2 * axis + 1))
         return tensor.reshape(self.terms, values.shape[1])
 
+    def tails(self, axis: int) -> list[tuple[slice, int, Floats]]:
+        """For each tail, its place in the line, the direction in which the knots run inward, and its ratios."""
+        span, length = self.spans[axis], len(self.lines[axis])
+        both = (slice(0, span.start), 1, 1 / self._tail[::-1]), (slice(span.stop, length), -1, self._tail)
+        return [tail for tail in both if tail[0].start < tail[0].stop]
+
+    def with_slope(self, coefficients: Floats, x: Floats) -> Floats:
+        (line,) = self.lines
+        piece = line[1:-1].searchsorted(x, side="right")
+        factors = np.array(hermite.weights(x, line[piece], line[piece + 1], 1))
+        return np.einsum("dkp,kpc->dpc", factors, coefficients[2 * piece + np.arange(4)[:, None]])
+
     def _channel(self, coefficients: Floats, *axes: int) -> Floats:
         """The derivative along `axes` at the nodes, as a tensor with the columns last."""
-        index = (entry for axis, nodes in enumerate(self._nodes) for entry in (nodes, int(axis in axes)))
+        index = (entry for axis, nodes in enumerate(self.spans) for entry in (nodes, int(axis in axes)))
         return coefficients.reshape(*self._shape, coefficients.shape[1])[tuple(index)]
 
     def at_nodes(self, coefficients: Floats) -> Floats:
@@ -149,10 +155,10 @@ class Spline(Basis):
         return found
 
     def function(self, coefficients: Floats) -> Callable[[Floats], Floats]:
-        tensor = coefficients.reshape(*(2 * len(line) for line in self._lines), coefficients.shape[1])
+        tensor = coefficients.reshape(*(2 * len(line) for line in self.lines), coefficients.shape[1])
 
         def evaluate(x: Floats) -> Floats:
-            pieces, total = self._pieces(x, self._lines), np.zeros((len(x), coefficients.shape[1]))
+            pieces, total = self._pieces(x, self.lines), np.zeros((len(x), coefficients.shape[1]))
             for corner in itertools.product(range(4), repeat=self.dimensions):
                 weight = math.prod(factors[k] for (_, factors), k in zip(pieces, corner, strict=True))
                 total += (
@@ -258,11 +264,11 @@ class Spline(Basis):
 
     def tables(self, coefficients: Floats) -> Tables:
         """One flat table has the knots and then all the coefficients."""
-        lengths, size = np.array([len(line) for line in self._lines]), coefficients[0].size
+        lengths, size = np.array([len(line) for line in self.lines]), coefficients[0].size
         strides = size // np.cumprod(2 * lengths)
         layout = np.concatenate([np.cumsum(lengths) - lengths, lengths - 1, strides]).astype(float)
         offsets = lengths.sum() + size * np.arange(len(coefficients), dtype=float)[:, None]
-        table = np.concatenate([*self._lines, coefficients.ravel()])
+        table = np.concatenate([*self.lines, coefficients.ravel()])
         return Tables({"spline": table, "spline layout": layout}, {"spline offset": offsets})
 
     def cost(self, columns: int) -> float:

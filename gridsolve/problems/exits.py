@@ -37,9 +37,12 @@ class Exits(NamedTuple):
         )
 
 
-def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floats) -> Exits:
-    """From some of the points, which are the columns of x, under this policy (columns, points)."""
-    space, some = problem.space(t + 1), np.arange(0, len(states), 1 + len(states) // _MOST_POINTS)
+def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floats, periods: int = 1) -> Exits:
+    """From some of the points, which are the columns of x, under this policy (columns, points).
+
+    It takes fewer if the results of several `periods` are to be put together.
+    """
+    space, some = problem.space(t + 1), np.arange(0, len(states), 1 + len(states) * periods // _MOST_POINTS)
     some = np.union1d(some, [x.argmin(axis=1), x.argmax(axis=1)])  # A small step leaves only from beside a face.
     distinct, group = np.unique(states[some], return_inverse=True)
     following, chances = (table[group] for table in problem.successors(t, distinct))

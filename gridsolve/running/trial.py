@@ -30,6 +30,9 @@ LONG_SECONDS = 30.0
 PILOT_START_SECONDS, PILOT_STEP_SECONDS = 60.0, 0.05
 """What it takes to start pilots at a site, and what each step then costs beside its work."""
 
+WORK_SECONDS = 1e-9
+"""What a unit of work takes, until that has been measured."""
+
 COPIES = 4
 """Of the state, in memory or on disk: the last one, the workers' inputs, their results, and the next one."""
 
@@ -43,6 +46,10 @@ def try_out(
     if not hasattr(method, "trial") or (progress := method.progress(state)).solved:
         return Pace()
     trial: Trial = method.trial(state)
+    if trial.task is None:
+        if backend.name in POOLS:
+            note("This model is small enough for one task, so it should be done sooner on this machine than on a pool.")
+        return Pace(trial_rate=WORK_SECONDS)
     needed = COPIES * trial.state_bytes
     _refuse_if_too_large(needed, out)
     if model.meta["options"]["device"] != "cpu":  # The master may have no GPU, and its CPU tells nothing of one.

@@ -3,7 +3,10 @@
 from collections.abc import Iterable
 
 from gridsolve.symbolic.expression import Expr, Value, ancestry, apply, dependants
+from gridsolve.symbolic.operations import CONDITIONS
 from gridsolve.symbolic.traced import Values, vector
+
+_ROUGH = CONDITIONS | {"absolute", "floor", "maximum", "minimum", "call"}
 
 
 def entries(values: Values, block: str) -> frozenset[int]:
@@ -22,6 +25,13 @@ def is_affine(value: Value, variables: Iterable[Expr]) -> bool:
         ):
             return False
     return True
+
+
+def is_smooth_in(values: Iterable[Value], variables: Iterable[Expr]) -> bool:
+    """Whether `variables` reach `values` through no kink, jump or untraced function."""
+    values = list(values)
+    moving = dependants(values, variables)
+    return not any(node.op in _ROUGH and node.serial in moving for node in ancestry(values))
 
 
 def calls_outside(values: Iterable[Value], variables: Iterable[Expr]) -> bool:

@@ -6,6 +6,7 @@ would cost too much, the estimate comes from one more application of the operato
 """
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from gridsolve.master.accuracy.verdict import Verdict, missed
 from gridsolve.master.attempt import Attempt, Discretisation
 from gridsolve.master.checkpoint import Checkpoint
 from gridsolve.master.drivers.driver import Driver, Earlier
+from gridsolve.master.drivers.one_task import OneTask
 from gridsolve.master.method import Progress
 
 _MOST_ROUNDS = 12
@@ -42,14 +44,24 @@ class Control:
 
     def begin(self, earlier: Earlier | None) -> Checkpoint:
         review = Review(self.problem.options.budget)
+        return Checkpoint(self._first_attempt(review, earlier), review)
+
+    def _first_attempt(self, review: Review, earlier: Earlier | None = None) -> Attempt:
         while True:
+            own = self.plans.first(review)
             try:
-                return Checkpoint(self.driver.begin(self.plans.first(review), earlier), review)
+                return self._begin(own, earlier)
             except SolveError as error:
-                if not self._has_another_start(review, str(error)):
+                if not self._has_another_start(review, own, str(error)):
                     raise SolveError(review.failure) from None
 
-    def _has_another_start(self, review: Review, failure: str) -> bool:
+    def _begin(self, own: Discretisation, earlier: Earlier | None) -> Attempt:
+        return (OneTask(self.problem) if own.in_one_task else self.driver).begin(own, earlier)
+
+    def _has_another_start(self, review: Review, failed: Discretisation, failure: str) -> bool:
+        if failed.in_one_task:
+            review.one_task_starts += 1
+            return True
         review.failure = review.failure or failure
         return self.plans.give_up_start(review)
 
@@ -59,22 +71,31 @@ class Control:
         return self._probes[2]
 
     def plan(self, checkpoint: Checkpoint) -> Sequence[Task]:
-        if checkpoint.review and checkpoint.review.wanted:
-            return self._probes_of(checkpoint.attempt, checkpoint.review.wanted).tasks
-        return self.driver.plan(checkpoint.attempt)
+        attempt, review = checkpoint.attempt, checkpoint.review
+        if attempt.is_one_task:
+            probes = review and self._probes_of(attempt, self._wanted(attempt, review))
+            return [OneTask(self.problem).task(attempt, probes.probing if probes else None)]
+        if review and review.wanted:
+            return self._probes_of(attempt, review.wanted).tasks
+        return self.driver.plan(attempt)
 
     def absorb(self, checkpoint: Checkpoint, results: Iterable[Record]) -> None:
-        if (review := checkpoint.review) is None:
-            return self.driver.absorb(checkpoint.attempt, results)
+        attempt, review = checkpoint.attempt, checkpoint.review
+        if review is None:
+            (OneTask(self.problem) if attempt.is_one_task else self.driver).absorb(attempt, results)
+            return
         try:
-            if review.wanted:
-                self._probed(checkpoint, review, self._probes_of(checkpoint.attempt, review.wanted).findings(results))
+            if attempt.is_one_task:
+                tables, review.wanted = OneTask(self.problem).absorb(attempt, results), self._wanted(attempt, review)
+                self._probed(checkpoint, review, self._probes_of(attempt, review.wanted).read(tables))
+            elif review.wanted:
+                self._probed(checkpoint, review, self._probes_of(attempt, review.wanted).findings(results))
             else:
-                self.driver.absorb(checkpoint.attempt, results)
-                self._watch(checkpoint.attempt, review)
+                self.driver.absorb(attempt, results)
+                self._watch(attempt, review)
         except SolveError as error:
             self._failed(checkpoint, review, str(error))
-        return self.settle(checkpoint, review)
+        self.settle(checkpoint, review)
 
     def settle(self, checkpoint: Checkpoint, review: Review) -> None:
         """Goes on until there are tasks to do, or the run is over."""
@@ -207,16 +228,17 @@ class Control:
         self._end_with(checkpoint, review, answer)
 
     def _attempt_after(self, answer: Attempt, own: Discretisation) -> Attempt:
-        if self.problem.horizon is not None:
-            attempt = self.driver.begin(own)
-        else:
-            attempt = self.driver.begin(
-                own, Earlier(answer.functions[0], 4 * answer.points, answer.changes, answer.gain)
-            )
+        is_of_use = self.problem.horizon is None or own.in_one_task
+        earlier = Earlier(answer.functions[0], 4 * answer.points, answer.changes, answer.gain) if is_of_use else None
+        attempt = self._begin(own, earlier)
         attempt.node_problems = answer.node_problems
         return attempt
 
     def _end_with(self, checkpoint: Checkpoint, review: Review, answer: Attempt) -> None:
+        if answer.discretisation.in_one_task:
+            checkpoint.review = afresh = Review(review.budget, one_task_starts=len(self.plans.one_task_starts))
+            checkpoint.attempt = self._first_attempt(afresh)
+            return None
         if review.rounds > 1 or not self.problem.dimensions:
             return self._finish(checkpoint, review, answer)
         assert review.overshoot is not None
@@ -232,12 +254,10 @@ class Control:
             if not review.exhausted and self.plans.give_up_step(review, attempt.discretisation):
                 return self._go_on(checkpoint, review)
             return self._end_with(checkpoint, review, review.answer)
-        while review.answer is None and self._has_another_start(review, failure):
-            try:
-                checkpoint.attempt = self.driver.begin(self.plans.first(review))
+        if review.answer is None and self._has_another_start(review, attempt.discretisation, failure):
+            with suppress(SolveError):
+                checkpoint.attempt = self._first_attempt(review)
                 return None
-            except SolveError:
-                continue
         if not attempt.solved:
             raise SolveError(review.failure if "did not converge" not in review.failure else failure)
         attempt.notes = [*attempt.notes, failure]

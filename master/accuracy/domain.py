@@ -38,6 +38,13 @@ def inset(own: Discretisation) -> Discretisation:
     return replace(own, boxes=boxes, grid=replace(own.grid, poles=own.boxes[:, :, 0].min(axis=0).tolist()))
 
 
+def raised(own: Discretisation) -> Discretisation:
+    """With a higher top, if the range is like that of wealth, which may always grow."""
+    boxes, (lower, upper) = own.boxes.copy(), np.moveaxis(own.boxes, 2, 0)
+    boxes[..., 1] = np.where((lower >= 0) & (upper >= _WIDE * lower), _FACTOR * upper, upper)
+    return replace(own, boxes=boxes)
+
+
 def is_widened(boxes: Floats, declared: Floats) -> bool:
     return bool(np.any(boxes[..., 0] < declared[..., 0]) or np.any(boxes[..., 1] > declared[..., 1]))
 

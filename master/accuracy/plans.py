@@ -1,6 +1,8 @@
 """Which discretisation comes first, and which one after a solution or a failure."""
 
 from dataclasses import replace
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from gridsolve.master.accuracy import domain
 from gridsolve.master.accuracy.probes import finer_rule
 from gridsolve.master.accuracy.review import Review
 from gridsolve.master.attempt import Attempt, Discretisation, declared_boxes
+from gridsolve.master.drivers import one_task
 from gridsolve.master.operators.operator import Operator
 from gridsolve.modelling.given import GRID_SETTINGS
 
@@ -20,8 +23,8 @@ BUDGET = 2e11
 _CHEAP = 3e8
 """A reference for a given grid is solved if it takes no more work than this, or than a tenth of the solution did."""
 
-_FIRST_THRESHOLD, _TIGHTENING = 4.0, 8.0
-"""The first threshold over the target, and how much lower each later one is."""
+_FIRST_THRESHOLD, _TIGHTENING = {False: 4.0, True: 1.5}, {False: 8.0, True: 4.0}
+"""The first threshold over the target, and how much lower each later one is, by whether an attempt is one task."""
 
 _AMPLE = 0.1
 """Below this share of the target, the threshold is lowered only when the grid is the cause of the error."""
@@ -53,6 +56,16 @@ class Plans:
             others = [grid for grid in self._bases if grid.approximation != own.approximation]
             self._bases = [own, *others[-1:] * (self.refines and not bases.family(own.approximation).is_local)]
 
+    @cached_property
+    def one_task_starts(self) -> list[tuple[bool, bool]]:
+        """For each start in one task, whether its domain goes on above the box, and whether it keeps off the faces.
+
+        With a horizon no attempt can start from the last, so it pays to guess that the domain must be wider.
+        """
+        if self.given or self.problem.settings.given is None or not one_task.suits(self.problem):
+            return []
+        return list(product((True, False) if self.problem.horizon else (False,), (False, True)))
+
     @property
     def _by_ipopt(self) -> bool:
         """A node then costs hundreds of times what its work says."""
@@ -78,11 +91,16 @@ class Plans:
         own = Discretisation(grid, self.declared, settings.tolerance, starts=settings.starts)
         if not grid.relative:
             return replace(own, tentative=self.has_another_basis(review))
-        own = self._automatic(own, grid, _FIRST_THRESHOLD * self.target)
+        in_one_task = review.one_task_starts < len(self.one_task_starts)
+        own = self._automatic(own, grid, _FIRST_THRESHOLD[in_one_task] * self.target)
         if own.grid.threshold:
             steps = 3 * (self.problem.horizon or _USUAL_STEPS)
             work = self.operator.work(self.problem.discrete_count, self.operator.regular(own.box(0), own.grid), own)
             own = replace(own, grid=replace(own.grid, max_points=int(self.allowance(review) / (4 * steps * work)) + 1))
+        if in_one_task:
+            is_wide, is_inset = self.one_task_starts[review.one_task_starts]
+            own = domain.inset(own) if is_inset else own
+            return replace(domain.raised(own) if is_wide else own, tentative=True, in_one_task=True)
         return replace(domain.inset(own) if review.inset else own, tentative=True)
 
     def _automatic(self, own: Discretisation, grid: GridSettings, threshold: float) -> Discretisation:
@@ -138,7 +156,9 @@ class Plans:
                 own = replace(own, starts=min(2 * own.starts + 3, 6 * _GLOBAL_STARTS))
         local = bases.family(own.grid.approximation).is_local
         can_widen = review.overshoot.any() and review.caution < 2 and self.problem.dimensions <= _FEW_DIMENSIONS
-        if can_widen and ("extrapolation" in matters or not domain.is_widened(own.boxes, self.declared)):
+        if can_widen and (
+            "extrapolation" in matters or review.rounds == 1 or not domain.is_widened(own.boxes, self.declared)
+        ):
             own = domain.widened(own, self.declared, review.overshoot, bold=local and not review.caution)
         stuck = verdict.cause in {"iteration", "quadrature", "starts"} and verdict.parts[verdict.cause] > self.target
         if not self.problem.dimensions or (stuck and review.rounds > 1):
@@ -187,9 +207,10 @@ class Plans:
             own = self._automatic(own, bases.family(grid.approximation).finer(grid), self.target)
         elif grid.threshold:
             assert review.verdict is not None
+            tightening = _TIGHTENING[own.in_one_task]
             if review.verdict.cause == "grid" or grid.threshold > _AMPLE * self.target:
                 own = replace(
-                    own, grid=replace(grid, threshold=max(min(grid.threshold, answer.indicator) / _TIGHTENING, 1e-13))
+                    own, grid=replace(grid, threshold=max(min(grid.threshold, answer.indicator) / tightening, 1e-13))
                 )
         else:
             own = replace(own, grid=bases.family(grid.approximation).finer(grid))

@@ -15,6 +15,7 @@ from gridsolve.master.accuracy.sample import Sample, relative
 from gridsolve.master.attempt import Attempt
 from gridsolve.master.operators.operator import Operator, Step
 from gridsolve.problems.exits import Exits, exits_of
+from gridsolve.worker.one_state.tasks import Probing
 
 _MOST_POINTS, _LARGEST_RULE = 383, 5000
 
@@ -53,6 +54,21 @@ class Probes:
     def __init__(self, operator: Operator, attempt: Attempt, sample: Sample, wanted: Wanted) -> None:
         self._operator, self._attempt, self._sample, self._wanted = operator, attempt, sample, wanted
 
+    @property
+    def _other_rule(self) -> int:
+        """The finest rule is compared with the one before it."""
+        now = self._attempt.discretisation.quadrature
+        return self._wanted.quadrature and (finer_rule(self._operator, now) or now // 2)
+
+    @property
+    def probing(self) -> Probing:
+        """For an attempt whose one task also takes these steps."""
+        sample, cut = self._sample, self._wanted.cut
+        x = np.array([sample.x[t][:, 0] for t in sample.periods])
+        return Probing(
+            np.array(sample.periods), sample.states, x, int(self._other_rule), None if cut is None else cut[0]
+        )
+
     def _steps(self, t: int) -> Iterator[tuple[str, Step]]:
         operator, wanted, own = self._operator, self._wanted, self._attempt.discretisation
         if not operator.applies_anywhere:
@@ -60,8 +76,7 @@ class Probes:
         today, later = self._attempt.functions[t], self._attempt.functions[operator.problem.following(t)]
         step = Step(t, later, today.grids, own, self._sample.points(t), today, tentative=True, is_sample=True)
         changes = []
-        # The finest rule is compared with the one before it.
-        if wanted.quadrature and (points := finer_rule(operator, own.quadrature) or own.quadrature // 2):
+        if points := self._other_rule:
             changes.append(("quadrature", replace(step, discretisation=replace(own, quadrature=points))))
         if wanted.starts and operator.has_maxima:
             changes.append(("starts", replace(step, discretisation=replace(own, starts=2 * own.starts + 3))))
@@ -84,7 +99,7 @@ class Probes:
 
     def findings(self, results: Iterable[Record]) -> Findings:
         """Raises SolveError if the solution itself fails at a point. A change that fails has an effect of 100%."""
-        operator, sample, remaining = self._operator, self._sample, iter(results)
+        operator, remaining = self._operator, iter(results)
         tables: dict[str, list[Floats]] = {}
         for name, step, tasks in self._planned:
             image = operator.gather(step, list(islice(remaining, len(tasks))))
@@ -93,6 +108,11 @@ class Probes:
             tables.setdefault(name, []).append(
                 np.full_like(tables["solved"][-1], np.inf) if image.table is None else image.table
             )
+        return self.read(tables)
+
+    def read(self, tables: dict[str, list[Floats]]) -> Findings:
+        """From a table for each change and period."""
+        operator, sample = self._operator, self._sample
         own = tables["solved"] if not operator.interpolates else []
         for number, t in enumerate(sample.periods if operator.interpolates else ()):
             at_points = tables["solved"][number] if tables else None
@@ -109,7 +129,7 @@ class Probes:
         if not self._operator.applies_anywhere or not problem.dimensions:
             return Exits(*np.zeros((2, problem.dimensions, 2)))
         each = [
-            exits_of(problem, t, *self._sample.flat(t), table[:, -problem.policy.size :].T)
+            exits_of(problem, t, *self._sample.flat(t), table[:, -problem.policy.size :].T, len(tables))
             for t, table in zip(self._sample.periods, tables, strict=True)
         ]
         return Exits(np.mean([one.shares for one in each], axis=0), np.max([one.overshoot for one in each], axis=0))

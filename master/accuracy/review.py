@@ -39,6 +39,9 @@ class Review:
     """How many wider domains have failed."""
 
     inset: bool = False
+    one_task_starts: int = 0
+    """How many starts in one task have been given up."""
+
     failure: str = ""
     """The first."""
 

@@ -13,19 +13,21 @@ from gridsolve.master.drivers.driver import Driver, Earlier
 from gridsolve.master.method import Progress
 from gridsolve.master.operators.operator import Points, Step
 
-_LARGEST_GAIN = 20.0
+LARGEST_GAIN = 20.0
 """Discounting keeps the errors of more periods than this from adding up."""
+
+NO_WARM_START = (
+    "A finite horizon starts from its `terminal`, and each period is solved once, so an earlier run cannot help. "
+    "Leave it out."
+)
 
 
 class Backward(Driver):
     def begin(self, discretisation: Discretisation, earlier: Earlier | None = None) -> Attempt:
         if earlier is not None:
-            raise InputError(
-                "A finite horizon starts from its `terminal`, and each period is solved once, so an earlier run "
-                "cannot help. Leave it out."
-            )
+            raise InputError(NO_WARM_START)
         operator, horizon, attempt = self.operator, self.problem.horizon or 0, Attempt(discretisation)
-        attempt.gain = min(horizon, _LARGEST_GAIN)
+        attempt.gain = min(horizon, LARGEST_GAIN)
         operator.require_room(discretisation)
         regular = operator.regular(discretisation.box(horizon), discretisation.grid)
         grids, iterate = self.adapted(attempt, regular, lambda grids: operator.given(grids, horizon, terminal=True))

@@ -10,14 +10,14 @@ policies are the ones that do so, as they run to the edge of the box, so these a
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
 from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.approximation.fitted import Fitted, Grids, Source
-from gridsolve.approximation.refinement import Refinement, largest_surplus, refine
-from gridsolve.approximation.sizes import flatness_note, local_change, own_sizes, rounding_note
+from gridsolve.approximation.refinement import Refinement, largest_surplus, refine, value_errors
+from gridsolve.approximation.sizes import flatness_note, local_change, rounding_note
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.record import Record
@@ -175,17 +175,7 @@ class BellmanOperator(Operator):
 
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:
         settings, jumps = attempt.discretisation.grid, attempt.discretisation.starts > 1
-
-        def relative_errors(basis: Basis, coefficients: Floats) -> Floats | None:
-            """The policy follows the value's slopes along the states that it moves."""
-            if (surpluses := basis.surpluses(coefficients)) is None:
-                return None
-            values = basis.at_nodes(coefficients)
-            errors = np.abs(surpluses) / own_sizes(values.reshape(-1, 1)).reshape(values.shape)[:, None]
-            return np.maximum(errors, basis.slope_errors(coefficients, self.problem.structure.steered, jumps)).max(
-                axis=2
-            )
-
+        relative_errors = partial(value_errors, self.problem.structure.steered, jumps)
         return refine(function, relative_errors if settings.relative else largest_surplus, settings, together=True)
 
     loosest_reference = 1e-9
