@@ -114,6 +114,8 @@ class Graph:
                     values.append(data)
                 elif op == "input":
                     values.append(blocks[data[0]][data[1]])
+                elif op == "where" and not np.ndim(operands[0]):  # A table by period is a long chain of these.
+                    values.append(operands[1 if operands[0] else 2])
                 elif op == "call":
                     values.append(functions[data[0]](np.array(np.broadcast_arrays([0.0], *operands)[1:], float)))
                 else:

@@ -173,10 +173,11 @@ class Control:
             assert answer is not None
             return self._finish(checkpoint, review, answer)
         is_compared = answer is not None or not self.problem.dimensions
-        review.answer, review.policies, review.overshoot = attempt, found.policies, found.exits.overshoot
+        review.answer, review.policies = attempt, found.policies
         review.rounds += 1
         if is_compared and (review.verdict.estimate <= self.target or not self.plans.refines):
             return self._finish(checkpoint, review, attempt)
+        review.overshoot = found.exits().overshoot
         self.plans.judge_basis(review, fall)
         return self._go_on(checkpoint, review)
 
@@ -188,8 +189,10 @@ class Control:
 
     def _verdict(self, errors: Floats, parts: dict[str, float], jumps: bool, found: Findings) -> Verdict:
         verdict = Verdict.of(self.sample, self.operator.judged_names, errors, parts, jumps)
+        if verdict.cause != "extrapolation":
+            return verdict
         function = "value function" if self.problem.kind == "bellman" else "policy"
-        return replace(verdict, advice=found.exits.advice(self.problem.space(1), function))
+        return replace(verdict, advice=found.exits().advice(self.problem.space(1), function))
 
     def _judge_locally(
         self, checkpoint: Checkpoint, review: Review, found: Findings, effects: dict[str, Floats]

@@ -1,8 +1,8 @@
 """One step of tasks that finds a solution's policies at the sample, and how they move if one thing is changed."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -45,7 +45,9 @@ class Findings:
     policies: Floats
     """As the solution reports them."""
 
-    exits: Exits
+    exits: Callable[[], Exits]
+    """Found on demand, since a solution that meets its target has no use for them."""
+
     effects: dict[str, Floats]
     """Of each change, relative and signed."""
 
@@ -122,7 +124,7 @@ class Probes:
         effects = {} if solved is None else {name: relative(other, solved) for name, other in judged.items()}
         if solved is not None and operator.interpolates:
             effects["solved"] = relative(policies, solved)
-        return Findings(policies, self._exits(own), effects)
+        return Findings(policies, cache(partial(self._exits, own)), effects)
 
     def _exits(self, tables: list[Floats]) -> Exits:
         problem = self._operator.problem

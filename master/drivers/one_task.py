@@ -128,7 +128,8 @@ class OneTask:
 
 def _basis(attempt: Attempt) -> Spline:
     stage = attempt.iteration or attempt.period
-    assert stage is not None and isinstance(basis := stage.grids.each[0], Spline)
+    basis = stage and stage.grids.each[0]
+    assert isinstance(basis, Spline)
     return basis
 
 

@@ -35,8 +35,8 @@ def maximum_kernel(expectation: Expectation) -> Kernel:
     (x,), ((lower,), (upper,)) = formulas.symbols["x"], formulas.outputs("controls").values()
     (first,), (share,), (precision,) = (symbols(name, 1) for name in ("first", "share", "precision"))
     u, below, above, defined_at, passes = symbols("state", 5)
-    both = vector([x, u])
-    f = objective(formulas, both[1:], expectation.expression(both[1:], 2, both))
+    both, control = vector([x, u]), vector(u)
+    f = objective(formulas, control, expectation.expression(control, 2, both))
     f_x, f_u = gradient(f, both)
     f_xu, f_uu = gradient(f_u, both)
 

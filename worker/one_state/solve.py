@@ -1,6 +1,6 @@
 """Sweeps to the fixed point, or back from the horizon, on knots that are refined until the local errors are small.
 
-All periods and discrete states share the knots. Any doubt raises SolveError, and leaves the model to the general solver.
+All periods and discrete states share the knots. Any doubt raises SolveError, which hands the model on.
 """
 
 import math
@@ -116,7 +116,7 @@ class Solve:
         return finer
 
     def _go_backward(self, maximise: Maximiser, fit: Fitter, first: Floats | None) -> None:
-        """A search starts at the control on the last knots or, failing that, on the line through the next two periods."""
+        """A search starts at the control on the last knots, or else on the line through the next two periods."""
         horizon = self.problem.horizon or 0
         tables, controls = np.empty((2, horizon + 1, maximise.x.size)), np.empty((horizon, maximise.x.size))
         tables[:, horizon] = terminal_table(self.problem, self.basis.knots[0])

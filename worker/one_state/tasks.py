@@ -4,7 +4,7 @@ Its inputs are the model and the first knots.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,10 +19,10 @@ from gridsolve.worker.one_state.solve import Solve
 from gridsolve.worker.one_state.sweeps import Maximiser
 from gridsolve.worker.problems import decoded
 
-_OTHER_STARTS = 0.03, 0.5, 0.97
+_OTHER_STARTS = 0.1, 0.9
 """As shares of the way between the bounds."""
 
-_FEW_POINTS = 16
+_FEW_POINTS = 21
 """Where the value is concave, other starts are tried at one point of the sample in so many."""
 
 _BETTER = 1e-7
@@ -76,8 +76,8 @@ def attempt(record: Record, inputs: Sequence[Record]) -> Record:
         solve.run(work.start)
         coefficients = solve.coefficients.T.reshape(-1, problem.discrete_count, solve.basis.terms)
         measures = solve.changes, solve.node_problems, solve.distance, solve.gain, solve.indicator
-        outcome = Outcome(solve.basis.knots[0], coefficients, *measures)
-        return encode(replace(outcome, **_Probe(solve, work.probing).tables()) if work.probing else outcome)
+        tables = _Probe(solve, work.probing).tables() if work.probing else {}
+        return encode(Outcome(solve.basis.knots[0], coefficients, *measures, **tables))
     except SolveError as error:
         return Record({"failure": str(error)})
 
@@ -122,7 +122,7 @@ class _Probe:
     def _refuse_better_maxima(self, values: Floats) -> None:
         solve, x = self._solve, self._probing.x
         slopes = solve.coefficients[1::2][solve.basis.spans[0]]
-        step = _FEW_POINTS + 1 if (np.diff(slopes, axis=0) <= 0).all() else 1
+        step = _FEW_POINTS if (np.diff(slopes, axis=0) <= 0).all() else 1
         best = self._maxima(solve.basis, self._later, solve.quadrature, x[:, ::step], None)[..., 0]
         own = values.reshape(len(x), -1, x.shape[1])[..., ::step].reshape(best.shape)
         if (best - own > max(_BETTER, solve.precision**2) * np.abs(own)).any():
