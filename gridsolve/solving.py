@@ -41,14 +41,31 @@ def solve(
     start_from: Folder | Solution | None = None,
     progress: bool = True,
 ) -> Solution:
-    """Solve `model`: an object, a class, a built-in name, "file.py", "file.py:Class" or "run.toml".
+    """Solve a model, and estimate the error of its policies.
 
-    The run is kept in the new or empty folder `out`. Without one, it is kept only if it does not finish.
-    `accuracy` is the relative error of the policies to refine toward, and a miss raises SolveError. Without it the
-    target is 1e-3, and a miss gives an AccuracyWarning. `budget` multiplies the work that refinement may take.
-    `settings` override the model's. `backend` is a name (by default "local"), a back end or any Executor.
-    `solver` is "newton" or "ipopt", and `device` is "cpu" or "cuda". `start_from` is an earlier solution, or its
-    folder, to take the first guess from. Raises InputError for a mistake, and SolveError if the run fails.
+    Args:
+        model: A model object, its class, the name of a built-in model, or a file: `"mine.py"`, `"mine.py:Class"` or
+            `"run.toml"`.
+        out: A new or empty folder in which to keep the run. Without one, the run is kept only if it does not finish. If
+            the folder already holds this same run, solved, that solution is returned.
+        settings: Parameters and numerical settings by name, which override the model's own.
+        accuracy: The relative error of the policies to refine toward. Without it the target is 1e-3, and a miss gives
+            an `AccuracyWarning` and not an error.
+        budget: A factor by which to multiply the work that refinement may take.
+        backend: Where the tasks run: `"local"` (the default), `"htcondor"`, `"pilots"`, `"mock"`, an object such as
+            `gs.Pilots(50)`, or any `concurrent.futures.Executor`.
+        workers: The most jobs that run at once. On this machine, the default is one for each core.
+        solver: `"newton"` (the default), or `"ipopt"` to solve every node with Ipopt.
+        device: `"cpu"` (the default) or `"cuda"`.
+        start_from: An earlier solution, or its folder, to use as the first guess.
+        progress: Whether to print progress and notes. The notes are in `Solution.notes` either way.
+
+    Returns:
+        The solution, whose `accuracy` has the estimated error.
+
+    Raises:
+        InputError: The model, a setting or an argument is wrong.
+        SolveError: The run failed, did not converge, or missed the `accuracy` that was asked for.
     """
     if out is not None:
         require_folder("out", out)
@@ -72,9 +89,20 @@ def resume(
     budget: float | None = None,
     progress: bool = True,
 ) -> Any:  # A union of the three would make every caller check which one it got.
-    """Go on with a run that stopped, by default on its last back end.
+    """Go on with a solve, a sweep or a calibration from its last checkpoint.
 
-    It returns what the call that began it would have. With a larger `budget`, refinement that used up its own goes on.
+    If the model could not be traced, this runs the code that is stored with it. So resume only runs that you trust.
+
+    Args:
+        run: The run's folder.
+        backend: Where the tasks run, as in `solve`. The default is the run's last back end.
+        workers: The most jobs that run at once.
+        max_iterations: A new limit on the iterations, for a run that reached its own.
+        budget: A larger factor for the work of refinement, for a run that used up its own.
+        progress: Whether to print progress and notes.
+
+    Returns:
+        What the call that began the run would have returned.
     """
     directory = RunDirectory.open(run)
     if max_iterations is not None:
@@ -121,10 +149,17 @@ def sweep(
     start_from: Folder | Solution | None = None,
     progress: bool = True,
 ) -> pa.Table:
-    """Solve `model` for each combination of the values in `vary`, or for each of `cases`, one solve a task.
+    """Solve a model for many values of its settings, with one task for each case.
 
-    `cases` is a file, a list of dicts, or a pandas, Polars or Arrow table. The other arguments are those of
-    `solve`. Returns a row for each case, failed ones too. Case n, if solved, is the run `out`/cases/n.
+    The arguments that are not listed here are those of `solve`.
+
+    Args:
+        out: A new or empty folder. Case n, if it is solved, becomes the run `out/cases/n`.
+        vary: A list of values for each of some settings. Every combination is a case.
+        cases: A case for each row of a file, a list of dicts, or a pandas, Polars or Arrow table.
+
+    Returns:
+        A table with a row for each case. A case that fails raises no error, so look at the column `state`.
     """
     require_folder("out", out)
     request = read_request(model, settings, solver, device, accuracy, budget)
@@ -158,11 +193,22 @@ def calibrate(
     device: str | None = None,
     progress: bool = True,
 ) -> "Calibration":
-    """Find the `free` settings, each within its (lower, upper) bounds, at which the residuals are zero.
+    """Find the settings at which some residuals are zero, to clear markets or to match moments.
 
-    `residuals(model, solution)` returns a dict of numbers. With more of them than settings, their sum of squares is
-    made least, from so many `starts`. The other arguments are those of `solve`. Returns the `settings`, `residuals`
-    and `solution` that were found, and a `table` of all trials. Raises SolveError if there is no root.
+    With more residuals than free settings, it minimises their sum of squares. The arguments that are not listed here
+    are those of `solve`.
+
+    Args:
+        free: The (lower, upper) bounds of each setting to search over.
+        residuals: A function `residuals(model, solution)` that returns a dict of numbers or arrays, or its place as
+            `"file.py:name"`.
+        starts: The number of starting points. The best result is kept.
+
+    Returns:
+        The `settings`, `residuals` and `solution` that were found, and a `table` of all the trials.
+
+    Raises:
+        SolveError: No root was found.
     """
     from gridsolve.calibration import history, question, result
 
@@ -191,9 +237,16 @@ def write_dag(
     device: str | None = None,
     start_from: Folder | Solution | None = None,
 ) -> str:
-    """Make a run in `out` that HTCondor's DAGMan solves, with no master alive. Returns how to start it.
+    """Prepare a run that HTCondor's DAGMan solves, so that no process of yours has to stay alive.
 
-    `backend` is a gs.HTCondor with the pool's options. The other arguments are those of `solve`.
+    The arguments that are not listed here are those of `solve`.
+
+    Args:
+        out: A new or empty folder for the run and its DAG.
+        backend: A `gs.HTCondor` with the pool's options.
+
+    Returns:
+        Text that says how to submit the DAG.
     """
     from gridsolve import dag
     from gridsolve.submit.htcondor.options import PoolOptions

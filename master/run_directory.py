@@ -251,5 +251,12 @@ def require_folder(name: str, given: object) -> None:
 
 
 def status(run: str | os.PathLike[str]) -> dict[str, Any]:
-    """Where the run in this folder stands, and its accounts. It may be going in another process."""
+    """Report where a run stands, even while another process is solving it.
+
+    Args:
+        run: The run's folder.
+
+    Returns:
+        A dict with the run's `state`, its `accuracy`, and its counts and times, as `gridsolve status --json` prints it.
+    """
     return RunDirectory.open(run).status()

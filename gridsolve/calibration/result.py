@@ -32,17 +32,22 @@ class Calibration:
     """What `gs.calibrate` found."""
 
     settings: dict[str, float]
-    """The free ones."""
+    """The value that was found for each free setting."""
 
     residuals: dict[str, float]
+    """The residuals at those settings."""
+
     solution: Solution
+    """The model's solution at those settings."""
+
     table: pa.Table
     """A row for each trial."""
 
     notes: list[str]
+    """Any doubts, such as a setting that ended at one of its bounds."""
 
     def plot(self, *, ax: object = None) -> "Figure":
-        """The size of the residuals and each setting, trial by trial."""
+        """Return a figure of the size of the residuals and of each setting, trial by trial."""
         from gridsolve.calibration.pictures import draw_trials
         from gridsolve.solution.panels import drawn
 

@@ -9,9 +9,18 @@ from gridsolve.errors import InputError, whole_number
 
 
 def rouwenhorst(n: int, rho: float, sigma: float, *, mean: float = 0.0) -> tuple[Floats, Floats]:
-    """The `n` values and the transition matrix of Rouwenhorst's (1995) chain. `sigma` is the innovation's.
+    """Approximate an AR(1) process by Rouwenhorst's (1995) Markov chain.
 
     The chain has the process's mean, variance and autocorrelation exactly, however close `rho` is to 1.
+
+    Args:
+        n: The number of values.
+        rho: The autocorrelation of the process.
+        sigma: The standard deviation of its innovation.
+        mean: Its unconditional mean.
+
+    Returns:
+        The `n` values in rising order, and the transition matrix, whose row i has the probabilities after value i.
     """
     n, deviation = _checked(n, rho, sigma, mean)
     stays = (1 + rho) / 2
@@ -24,10 +33,19 @@ def rouwenhorst(n: int, rho: float, sigma: float, *, mean: float = 0.0) -> tuple
 
 
 def tauchen(n: int, rho: float, sigma: float, *, mean: float = 0.0, width: float = 3.0) -> tuple[Floats, Floats]:
-    """The `n` values and the transition matrix of Tauchen's (1986) chain. `sigma` is the innovation's.
+    """Approximate an AR(1) process by Tauchen's (1986) Markov chain.
 
-    The values are evenly spaced, to `width` unconditional standard deviations on each side of the mean. Each gets
-    the probability that the process lands nearer to it than to any other.
+    The values are evenly spaced. Each gets the probability that the process lands nearer to it than to any other.
+
+    Args:
+        n: The number of values.
+        rho: The autocorrelation of the process.
+        sigma: The standard deviation of its innovation.
+        mean: Its unconditional mean.
+        width: How many unconditional standard deviations the values reach on each side of the mean.
+
+    Returns:
+        The `n` values in rising order, and the transition matrix, whose row i has the probabilities after value i.
     """
     n, deviation = _checked(n, rho, sigma, mean)
     if not 0 < width < math.inf:

@@ -29,10 +29,12 @@ _FOREIGN = {"constraints": "Use `equalities` or `inequalities`."}
 
 
 class Bellman(Model):
-    """V(s) = max over u of reward(s, u) + beta E[V(transition(s, u, shock))].
+    """The base class of a maximisation in discrete time, which is solved by value function iteration.
 
-    Methods get variables by name. `s` has the states and, with a horizon, the period `t` from 0. `u` has the
-    controls and choices. `shock` has next period's shocks, and next period's values of the Markov states.
+        V(s) = max over u of reward(s, u) + beta E[V(transition(s, u, shock))]
+
+    The methods get variables by name. `s` has the states and, with a horizon, the period `t`, counted from 0. `u` has
+    the controls and choices. `shock` has next period's shocks, and next period's values of the Markov states.
     """
 
     horizon: int | None = None
@@ -48,11 +50,13 @@ class Bellman(Model):
 
     @may_take_more
     def states(self) -> States:
-        """A gs.Box, a gs.Markov, or a tuple of them. As `states(self, t)`, they may change with the period."""
+        """Return a `gs.Box`, a `gs.Markov`, or a tuple of them. As `states(self, t)`, they may change with the
+        period.
+        """
         raise NotImplementedError
 
     def shocks(self) -> Declared:
-        """A gs.Normal, a gs.Discrete, or a tuple of independent ones."""
+        """Return a `gs.Normal`, a `gs.Discrete`, or a tuple of independent ones."""
 
     def choices(self) -> Mapping[str, ArrayLike | Logit]:
         """The values of each discrete control, as in {"work": [0, 1]}, or a gs.Logit of them."""
@@ -67,6 +71,7 @@ class Bellman(Model):
         return {}
 
     def reward(self, s: Variables, u: Variables) -> Number:
+        """Return this period's utility or profit. A reward of `-np.inf` rules out a choice."""
         return 0.0
 
     def transition(self, s: Variables, u: Variables, shock: Variables) -> Named:
@@ -74,16 +79,17 @@ class Bellman(Model):
         return {}
 
     def discount(self, s: Variables, u: Variables) -> Number:
+        """Return the discount factor, which is the setting `beta` by default."""
         if not hasattr(self, "beta"):
             raise InputError("The model needs a discount factor: a setting `beta`, or a method `discount(s, u)`.")
         return self.beta
 
     def equalities(self, s: Variables, u: Variables) -> Residuals:
-        """What must be 0, by name."""
+        """Return a dict of the constraints that must equal 0."""
         return {}
 
     def inequalities(self, s: Variables, u: Variables) -> Residuals:
-        """What must be 0 or more, by name."""
+        """Return a dict of the constraints that must be 0 or more."""
         return {}
 
     def terminal(self, s: Variables) -> Number:
@@ -92,7 +98,7 @@ class Bellman(Model):
 
     @may_take_more
     def guess(self, s: Variables) -> Named:
-        """Where the search starts, for any of the controls. By default it starts inside their bounds."""
+        """Return a dict of starting values for any of the controls. The others start inside their bounds."""
         return {}
 
     def probabilities(self, s: Variables, u: Variables) -> Named:
@@ -100,11 +106,11 @@ class Bellman(Model):
         return {}
 
     def continuation(self, s: Variables, u: Variables, shock: Variables, value: Number) -> Number:
-        """What the expectation is taken of, given next period's `value`."""
+        """Return the quantity whose expectation is taken, given next period's `value`. By default it is that value."""
         return value
 
     def aggregate(self, s: Variables, u: Variables, expected: Number) -> Number:
-        """What is maximised, given that expectation."""
+        """Return the quantity that is maximised. By default it is `reward + discount * expected`."""
         return self.reward(s, u) + self.discount(s, u) * expected
 
     def _check(self) -> None:

@@ -19,10 +19,14 @@ _MOST_ALTERNATIVES = 200
 
 
 class Logit:
-    """The values of a discrete control whose alternatives each get a taste shock, as in `Logit([0, 1], scale=0.2)`.
+    """A discrete choice whose alternatives each get a taste shock, as in `Logit([0, 1], scale=0.2)`.
 
     The shocks are independent, of extreme value type I with mean 0. With v the value of each alternative, the value is
     `scale * log(sum(exp(v / scale)))`, and an alternative's probability is proportional to `exp(v / scale)`.
+
+    Args:
+        values: The alternatives.
+        scale: The scale of the taste shocks. The larger it is, the more random the choice.
     """
 
     def __init__(self, values: ArrayLike, scale: float = 1.0) -> None:

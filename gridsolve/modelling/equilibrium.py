@@ -38,10 +38,12 @@ _FOREIGN = {"choices": "Only a gs.Bellman model has discrete choices."}
 
 
 class Equilibrium(Model):
-    """equations(s, u, E) = 0, where E is the mean of expectations(s, u, s_next, u_next) over next period's shocks.
+    """The base class of a system of equations with expectations, which is solved by time iteration.
 
-    Methods get variables by name. `s` has the states and, with a horizon, the period `t` from 0. `u` has the
-    controls. `shock` has next period's shocks, and next period's values of the Markov states.
+        equations(s, u, E) = 0, where E is the mean of expectations(s, u, s_next, u_next)
+
+    The methods get variables by name. `s` has the states and, with a horizon, the period `t`, counted from 0. `u` has
+    the controls. `shock` has next period's shocks, and next period's values of the Markov states.
     """
 
     approximation: Approximation = "sparse"
@@ -58,11 +60,11 @@ class Equilibrium(Model):
     _kind: ClassVar[str] = "equilibrium"
 
     def states(self) -> States:
-        """A gs.Box, a gs.Markov, or a tuple of them."""
+        """Return a `gs.Box`, a `gs.Markov`, or a tuple of them."""
         raise NotImplementedError
 
     def shocks(self) -> Declared:
-        """A gs.Normal, a gs.Discrete, or a tuple of independent ones."""
+        """Return a `gs.Normal`, a `gs.Discrete`, or a tuple of independent ones."""
 
     def controls(self, s: Variables) -> Bounds:
         """The (lower, upper) bounds of each unknown, with None for no bound. Its bounds or guess give its length."""
@@ -87,29 +89,32 @@ class Equilibrium(Model):
 
     @may_take_more
     def expectations(self, s: Variables, u: Variables, s_next: Variables, u_next: Variables) -> Named:
-        """What expectations are taken of, by name. The method may take `shock` as a last argument."""
+        """Return a dict of what stands inside each expectation. The method may take `shock` as a last argument."""
         return {}
 
     def equations(self, s: Variables, u: Variables, E: Variables) -> Residuals:
-        """For each control, by its name, what must be 0.
+        """Return a dict with a residual for each control, under that control's name.
 
-        Where the control is at its lower bound this may be above 0, and at its upper bound below 0.
+        The residual must be 0, except that it may be positive where the control is at its lower bound, and negative
+        where it is at its upper bound.
         """
         raise NotImplementedError
 
     def outputs(self, s: Variables, u: Variables, E: Variables) -> Named:
-        """Explicit formulas, which are stored with the policy but are not solved for."""
+        """Return a dict of other variables, given by explicit formulas, to store with the policy."""
         return {}
 
     def errors(self, s: Variables, u: Variables, E: Variables) -> Residuals | None:
-        """The errors that a check reports the largest of. By default, the residuals of the equations."""
+        """Return a dict of the errors whose largest `check` reports. By default they are the equations' residuals."""
 
     def measured_on(self) -> str:
         """Where a check's headline errors are measured: along a simulated "path", or on "uniform" points."""
         return "path"
 
     def indicator(self, surplus: Variables) -> Number | None:
-        """What is compared with `threshold`, from a point's surpluses by name. By default, the largest in size."""
+        """Return the number to compare with `threshold`, given a node's surpluses. By default it is their largest
+        size.
+        """
 
     def steady_state(self, **start: ArrayLike) -> Variables:
         """The deterministic steady state, by name, with each shock at its mean.

@@ -33,7 +33,9 @@ DEEPEST_LEVEL = 26
 
 
 class HJB(Model):
-    """rho v = max over u of reward(s, u) + Σ v_x drift(s, u) + Σ v_xx volatility(s, u)² / 2 + Σ rate (v' - v).
+    """The base class of a maximisation in continuous time, which is solved by upwind finite differences.
+
+        rho v = max over u of reward(s, u) + Σ v_x drift(s, u) + Σ v_xx volatility(s, u)² / 2 + Σ rate (v' - v).
 
     Methods get variables by name: `s` has the states, and `u` the controls. The first two sums are over the
     continuous states, and the last over the jumps of the Markov states.
@@ -73,7 +75,7 @@ class HJB(Model):
     _unused: ClassVar[tuple[str, ...]] = ("degree", "stretch", "basis", "batch")
 
     def states(self) -> States:
-        """A gs.Box, or a tuple of boxes and of gs.Markov with `rates`."""
+        """Return a `gs.Box`, or a tuple of boxes and of `gs.Markov` chains with `rates`."""
         raise NotImplementedError
 
     def controls(self, s: Variables) -> Bounds:
@@ -161,12 +163,12 @@ class OptimalStopping(HJB):
     """
 
     def payoff(self, s: Variables) -> Number:
-        """What stopping pays."""
+        """Return the amount that is received on stopping."""
         raise NotImplementedError
 
     @may_take_more
     def reward(self, s: Variables, u: Variables) -> Number:
-        """The flow of utility or profit until then."""
+        """Return the flow of utility or profit before stopping, which is 0 by default."""
         return 0.0
 
 

@@ -77,9 +77,14 @@ class Chain:
 class Markov(declarations.Declaration):
     """A discrete state, as in `Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])`.
 
-    Row i of `transition` holds the probabilities of what follows value i. Several names move together, and
-    `size=n` makes a vector of n independent copies. In continuous time give `rates`, whose entry (i, j) is the
-    intensity of a jump from i to j. Give neither if a Bellman model's `probabilities` method decides.
+    Give neither `transition` nor `rates` if they depend on the model's decisions. They then come from a Bellman model's
+    method `probabilities`, or from an HJB model's method `rates`.
+
+    Args:
+        transition: In discrete time, the matrix whose row i has the probabilities of what follows value i.
+        rates: In continuous time, the matrix whose entry (i, j) is the rate of jumps from value i to value j.
+        size: A length, which makes the state a vector of independent copies.
+        **values: The values of each variable. Several variables move together, on one chain.
     """
 
     _example = "gs.Markov(z=[0.9, 1.1], transition=[[0.9, 0.1], [0.1, 0.9]])"

@@ -24,7 +24,10 @@ _MOST_POINTS = 10**7
 class Discrete(declarations.Declaration):
     """A shock with listed values, as in `Discrete(eps=[-0.01, 0, 0.01], probabilities=[0.25, 0.5, 0.25])`.
 
-    Several names are drawn together, and `size=n` makes a vector of n independent copies.
+    Args:
+        probabilities: The probability of each value.
+        size: A length, which makes the shock a vector of independent copies.
+        **values: The values of each variable. Several variables are drawn together.
     """
 
     _example = "gs.Discrete(e=[-0.1, 0.1], probabilities=[0.5, 0.5])"
@@ -44,13 +47,18 @@ class Discrete(declarations.Declaration):
 
 
 class Normal(declarations.Declaration):
-    """Normal shocks by (mean, standard deviation), as in `Normal(e=(0, 0.1))`.
+    """Normally distributed shocks, as in `Normal(e=(0, 0.1))`.
 
-    A shock is a vector if these are arrays, or with `size=n`. `correlation` is one number for all pairs, or a
-    matrix. For n entries in all, the `rule` "gauss-hermite" has points^n points, "monomial" has 2n and is exact to
-    degree 3, and "monomial-5" has 2n² + 1 and is exact to degree 5. If neither `points` nor `rule` is named, the rule
-    is open: it is Gauss-Hermite with 5 points, and a solver that chooses its own grid may take more, evenly spaced
-    ones from 20 on.
+    If you name neither `points` nor `rule`, gridsolve starts with 5 Gauss-Hermite points for each shock. A solve that
+    refines its grid may then take more, which are evenly spaced from 20 on.
+
+    Args:
+        correlation: One number for all pairs of shocks, or a matrix.
+        points: The number of Gauss-Hermite points for each shock.
+        rule: For n shocks in all, `"gauss-hermite"` has `points**n` points, `"monomial"` has 2n and is exact to degree
+            3, and `"monomial-5"` has 2n² + 1 and is exact to degree 5.
+        size: A length, which makes each shock a vector. So do moments that are arrays.
+        **moments: The (mean, standard deviation) of each shock.
     """
 
     _example = "gs.Normal(e=(0, 0.1), points=5)"

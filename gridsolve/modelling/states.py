@@ -24,7 +24,9 @@ ROUNDING = 1e-9
 class Box(declarations.Declaration):
     """Continuous states with their ranges, as in `Box(k=(0.05, 0.5))`.
 
-    A state is a vector if its bounds are arrays, or with `size=n`.
+    Args:
+        size: A length, which makes each state a vector. So do bounds that are arrays.
+        **ranges: The (lower, upper) bounds of each state.
     """
 
     _example = "gs.Box(k=(0.05, 0.5))"

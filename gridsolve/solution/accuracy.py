@@ -16,13 +16,16 @@ from gridsolve.threads import one_thread
 
 @dataclass(frozen=True)
 class Accuracy:
-    """The estimated relative error of the policies over the box, against the error that was aimed at."""
+    """How accurate a solution is, as `Solution.accuracy` gives it."""
 
     target: float
+    """The relative error that was aimed at."""
+
     estimate: float | None
-    """None in a run of gridsolve 0.1, for which `check` computes it."""
+    """The estimated largest relative error of the policies. In a run of format 1 it is None, and `check` finds it."""
 
     met: bool | None
+    """Whether the estimate is within the target."""
 
     @staticmethod
     def of(solved: Solved) -> "Accuracy":

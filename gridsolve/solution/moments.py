@@ -58,6 +58,8 @@ def _correlations(one: Floats, other: Floats) -> Floats:
 
 
 class Responses(NamedTuple):
+    """Impulse responses, as `Solution.impulse_response` returns them."""
+
     table: pa.Table
     """A row for each period `t`, with the mean difference that the impulse makes to each state and policy."""
 
@@ -65,7 +67,7 @@ class Responses(NamedTuple):
     """The standard errors of those means."""
 
     def plot(self, *names: str, ax: object = None) -> "Figure":
-        """Some responses by name, or else the first few, each with a band of two standard errors."""
+        """Return a figure of the responses in `names`, or else of the first few, with bands of two standard errors."""
         from gridsolve.solution.economy_plots import draw_responses
         from gridsolve.solution.panels import drawn
 

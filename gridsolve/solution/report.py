@@ -2,7 +2,9 @@
 
 import base64
 import io
+import re
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from gridsolve.errors import GridsolveError
 from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.solution import description, plots
+from gridsolve.solution.accuracy import Accuracy
 from gridsolve.solution.check import Examination
 from gridsolve.solution.distribution.result import distribution, method_of
 from gridsolve.solution.economy_plots import draw_distribution
@@ -31,6 +34,8 @@ table { border-collapse: collapse; margin: .8em 0; font-variant-numeric: tabular
 td, th { padding: .15em 1.5em .15em 0; vertical-align: top; min-width: 3em }
 .aside, th { color: #5a6678; font-weight: normal }
 .warning { background: #fffaf0; border-left: 4px solid #dd8a1f; padding: .4em .8em; white-space: pre-line }
+.verdict { font-size: 1.1em; padding: .6em .8em; border-left: 4px solid }
+.met { background: #f0fff4; border-color: #2f855a } .missed { background: #fff5f5; border-color: #c53030 }
 .settings { columns: 15em; padding: 0; list-style: none }
 """
 
@@ -45,42 +50,46 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     parts = [
         f"<h1>{name}</h1>",
         text(f"{f'{path.name}, ' if path else ''}gridsolve {__version__}"),
-        table(description.overview_rows(examination.judged, ledger)),
+        _verdict(examination.judged),
         *(text(warning, "warning") for warning in dict.fromkeys([*description.notes_of(solved, ledger), *warnings])),
-        "<h2>Accuracy of the policies</h2>",
-        *(
-            [text(description.verdict_text(check)), table(description.policy_rows(check), header=True)]
-            if check and check["cause"]
-            else []
-        ),
-        picture("Where the error is", draw_accuracy, examination.judged),
         "<h2>Value and policies</h2>" if solved.evaluator.has_value else "<h2>Policies</h2>",
         *_slices(solved),
+        *_distribution(solved),
+    ]
+    if check and check["states"]:
+        parts += [
+            "<h2>Simulated paths and the box</h2>",
+            text(f"{check['outside_box']:.2%} of the simulated periods are outside the box."),
+            picture("Simulated paths against the box", plots.draw_paths, examination),
+            table(description.box_rows(check), header=True),
+        ]
+    parts += [
+        "<h2>Accuracy of the policies</h2>",
+        text("This is the estimated distance of each policy from the exact one, relative to its size."),
+        *([table(description.policy_rows(check), header=True)] if check and check["cause"] else []),
+        picture("Where the error is", draw_accuracy, examination.judged),
     ]
     if check:
         parts += [
             "<h2>Residuals off the grid</h2>",
-            text("In log10: -3 is 0.001. The first row is the headline."),
+            text("These say how well the model's equations hold between the nodes, in log10: -3 stands for 0.001."),
             table(description.error_rows(check), header=True),
             picture("The distribution of residuals", plots.draw_errors, examination),
         ]
-    if check and check["states"]:
-        parts += [
-            "<h2>Simulated paths and the box</h2>",
-            text(f"{check['outside_box']:.2%} of the periods are outside the box, where the solution is extrapolated."),
-            picture("Simulated paths against the box", plots.draw_paths, examination),
-            table(description.box_rows(check), header=True),
-        ]
-    parts += _distribution(solved)
     settings = [
         f"{setting} = {description.setting_text(value)}" for setting, value in solved.model.meta["settings"].items()
     ]
     parts += [
-        "<h2>Grid</h2>",
+        "<h2>How it was solved</h2>",
+        table(description.overview_rows(examination.judged, ledger)),
         picture("The points of the grid", plots.draw_grid, solved),
     ]
     if solved.horizon is None:
-        parts += ["<h2>Convergence</h2>", picture("The change in each iteration", plots.draw_convergence, solved)]
+        parts += [
+            "<h2>Convergence</h2>",
+            text("The change jumps up whenever the run moves to a finer grid."),
+            picture("The change in each iteration", plots.draw_convergence, solved),
+        ]
     parts += [
         "<h2>Workers</h2>",
         table(_accounts(ledger)),
@@ -89,6 +98,18 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
         f'<ul class="settings">{"".join(f"<li>{escape(setting)}</li>" for setting in settings)}</ul>',
     ]
     return document(solved.problem.name, parts)
+
+
+def _verdict(solved: Solved) -> str:
+    if solved.verdict is None:
+        return text("The error of the policies could not be estimated.", "verdict missed")
+    accuracy = Accuracy.of(solved)
+    words = description.verdict_text({"accuracy": asdict(accuracy), "cause": solved.verdict.cause})
+    return (
+        text(f"Solved, but not accurately enough. {words}", "verdict missed")
+        if not accuracy.met
+        else text(f"Solved. {words}", "verdict met")
+    )
 
 
 def document(title: str, parts: Sequence[str]) -> str:
@@ -120,7 +141,11 @@ def _distribution(solved: Solved) -> list[str]:
         return ["<h2>Distribution</h2>", text(str(error))]
     return [
         "<h2>Distribution</h2>",
-        text("In the long run." if solved.horizon is None else "By period, from the middle of the box."),
+        text(
+            "This is the stationary distribution of the states."
+            if solved.horizon is None
+            else "This follows a cohort that starts in the middle of the box."
+        ),
         *(text(note, "warning") for note in found.notes),
         picture("The distribution of the states", draw_distribution, found, solved.spaces[0].continuous.columns),
     ]
@@ -173,7 +198,9 @@ def picture(title: str, draw: Callable[..., None], *arguments: Any) -> str:
 
 
 def text(words: str, style: str = "aside") -> str:
-    return f'<p class="{style}">{escape(words)}</p>'
+    """Names in backticks are set as code."""
+    marked = re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(words))
+    return f'<p class="{style}">{marked}</p>'
 
 
 def table(rows: Sequence[Sequence[str]], header: bool = False) -> str:

@@ -32,11 +32,11 @@ if TYPE_CHECKING:
 
 
 class Solution:
-    """A solved model, from `gs.solve`, `gs.resume` or `gs.load`.
+    """A solved model, as `gs.solve`, `gs.resume` and `gs.load` return it.
 
-    States are given by name, and broadcast against each other. A vector's entries are its last axis, or its columns
-    k1, k2 and so on. A discrete state is given by value, and `t` is the period from 0. A point outside the box gives
-    a warning, unless `extrapolate=True`.
+    Its methods take states by name, as numbers or as arrays that broadcast against each other. A discrete state is
+    given by its value, and `t` is the period, counted from 0. The entries of a vector state go on the last axis, or
+    under their own names `k1`, `k2` and so on. Tables are Apache Arrow's.
     """
 
     def __init__(self, solved: Solved, ledger: Ledger, path: Path | None) -> None:
@@ -56,21 +56,37 @@ class Solution:
 
     @property
     def notes(self) -> list[str]:
-        """All that the run had to say about the model and its solution, whether or not it showed its progress."""
+        """The run's remarks about the model and its solution, whether or not they were printed."""
         return notes_of(self._solved, self._ledger)
 
     def value(self, /, *, extrapolate: bool = False, **states: ArrayLike) -> Floats:
-        """The value at each point."""
+        """Evaluate the value function of a Bellman or an HJB model.
+
+        Args:
+            extrapolate: Whether to accept points outside the box without a warning.
+            **states: Each state's values, and `t` if the model has a horizon.
+
+        Returns:
+            The value at each point, in the shape to which the states broadcast.
+        """
         if not self._solved.evaluator.has_value:
             raise InputError(f"{self._solved.problem.name} has policies, but no value. Use `policy`.")
         points, shape = self._points(states, extrapolate, terminal=True)
         return self._solved.value(points).reshape(shape)[()]
 
     def policy(self, /, *, extrapolate: bool = False, **states: ArrayLike) -> dict[str, Floats]:
-        """Each control or policy at each point, by name.
+        """Evaluate the policies.
 
-        With gs.Logit it also has each choice's probability and value. The controls are those of the likeliest choice,
-        unless a choice is given like a state.
+        With `gs.Logit`, the result also has each alternative's probability and value. The controls are then those of
+        the likeliest alternative, unless you name another beside the states, as in `work=1`.
+
+        Args:
+            extrapolate: Whether to accept points outside the box without a warning.
+            **states: Each state's values, and `t` if the model has a horizon.
+
+        Returns:
+            An array for each policy, by name, in the shape to which the states broadcast. A vector has one more axis,
+            which comes last.
         """
         points, shape = self._points(states, extrapolate)
         given = columns_of(self._solved.inputs, states)[0] if self._solved.evaluator.inputs else {}
@@ -92,9 +108,14 @@ class Solution:
         return points, shape
 
     def evaluate(self, points: object) -> pa.Table:
-        """The value and policies at the rows of a file, a dict of columns, or a pandas, Polars or Arrow table.
+        """Evaluate the value and the policies at each row of a table.
 
-        The column `outside_box` is 1 where the solution was extrapolated. Columns that are not states are copied.
+        Args:
+            points: A file, a dict of columns, or a pandas, Polars or Arrow table, with a column for each state.
+
+        Returns:
+            The same rows and columns, with the value, the policies, and a column `outside_box` that is 1 where the
+            solution was extrapolated.
         """
         evaluation = Evaluation(self._solved)
         table = evaluation.whole(points)
@@ -111,28 +132,52 @@ class Solution:
         start: Mapping[str, ArrayLike] | None = None,
         shocks: Mapping[str, ArrayLike] | None = None,
     ) -> pa.Table:
-        """A row for each path and period, with the states, the policies and `outside_box`.
+        """Simulate paths of the states and the policies.
 
-        Paths end at the horizon, or else last 1,000 periods by default. `start` gives states in period 0 by name, once
-        or for each path. The others start in the middle of their range. `shocks` gives series for some shocks or Markov
-        states, and the others are drawn. With it, even if it is empty, the table has a column for each shock.
+        Args:
+            periods: The length of each path. The default is the horizon, or 1,000 if there is none.
+            paths: The number of paths.
+            seed: The seed of the random numbers.
+            start: States in period 0 by name, as one value or one for each path. Any other state starts in the middle
+                of its range.
+            shocks: Series of your own for some shocks or Markov states, by name. The others are drawn. If this is
+                given, even as an empty dict, the table has a column for each shock.
+
+        Returns:
+            A table with a row for each `path` and period `t`, and with the states, the policies and `outside_box`.
         """
         return simulated_table(self._solved, periods, paths, seed, start, shocks)
 
     def check(self, *, points: int | None = None, seed: int = 0, start: Mapping[str, ArrayLike] | None = None) -> Check:
-        """The policies' estimated errors, the residuals off the grid, and how often simulated paths leave the box.
+        """Report each policy's estimated error, the residuals between the nodes, and how often paths leave the box.
 
-        Each sample has about `points` points. The result is a dict that prints as text.
+        Args:
+            points: Roughly how many points each of the two samples has. The default is 10,000, or 400 if the model
+                could not be traced.
+            seed: The seed of the random numbers.
+            start: States in period 0 by name, as one value or one for each path. Any other state starts in the middle
+                of its range.
+
+        Returns:
+            A dict that prints as text. It has the keys of `gridsolve check --json`.
         """
         return Examination(self._solved, points, seed, start).check()
 
     def distribution(
         self, *, paths: int = 500, periods: int = 400, seed: int = 0, start: Mapping[str, ArrayLike] | None = None
     ) -> "Distribution":
-        """The stationary distribution or, with a horizon, that of each period: a `table` with a `mass`, and `means`.
+        """Compute the stationary distribution or, with a horizon, the distribution of a cohort in each period.
 
-        In up to three continuous states it is computed on a grid of its own. In more, `paths` are simulated for at
-        least `periods`. `start` gives one point or several, as for `simulate`.
+        With up to three continuous states it is usually computed on a grid, and otherwise by simulation.
+
+        Args:
+            paths: The number of paths, if it simulates.
+            periods: Their least length. They are lengthened until the means settle.
+            seed: The seed of the random numbers.
+            start: The first states by name, as one point or as arrays of equally likely points.
+
+        Returns:
+            The distribution, with its `table`, `means`, quantiles and plot.
         """
         from gridsolve.solution.distribution.result import distribution
 
@@ -143,9 +188,19 @@ class Solution:
     def moments(
         self, *, paths: int = 500, periods: int = 200, seed: int = 0, start: Mapping[str, ArrayLike] | None = None
     ) -> pa.Table:
-        """A row for each state and policy: its mean, standard deviation, autocorrelation and correlations.
+        """Simulate the first and second moments of the states and the policies, in levels.
 
-        They are over `periods` of paths that have forgotten their start or, with a horizon, over whole paths.
+        Args:
+            paths: The number of paths.
+            periods: How many periods of each path count, after it has forgotten its start. With a horizon, all periods
+                count.
+            seed: The seed of the random numbers.
+            start: States in period 0 by name, as one value or one for each path. Any other state starts in the middle
+                of its range.
+
+        Returns:
+            A table with a row for each `variable`: its `mean`, standard `deviation`, first `autocorrelation`, and
+            correlation with each other variable as `corr_NAME`.
         """
         table, doubts = moments_of(self._solved, periods, paths, seed, start)
         _warn_of(doubts)
@@ -160,28 +215,50 @@ class Solution:
         seed: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
     ) -> Responses:
-        """The mean difference that an impulse in period 0 makes to each state and policy, as a `table` and a `plot`.
+        """Simulate the mean difference that an impulse in period 0 makes to each state and policy.
 
-        The impulse is added to a shock or a continuous state, and is the new value of a Markov state. Paths begin at
-        `start` or, with neither that nor a horizon, in the stationary distribution.
+        Args:
+            impulse: By name, an amount to add to a shock or a continuous state, or the new value of a Markov state.
+            periods: The length of the responses.
+            paths: The number of pairs of paths, one with the impulse and one without.
+            seed: The seed of the random numbers.
+            start: States in period 0 by name. With neither this nor a horizon, paths start in the stationary
+                distribution.
+
+        Returns:
+            The responses, with their `table`, standard `errors` and `plot`.
         """
         found, doubts = impulse_response(self._solved, impulse, periods, paths, seed, start)
         _warn_of(doubts)
         return found
 
     def plot(self, what: str = "policy", /, *, along: str | None = None, **states: ArrayLike) -> "Figure":
-        """A Matplotlib figure of "policy", "value", one policy by name, "accuracy", "grid", "convergence", "errors",
-        "path" or "workers".
+        """Draw the solution, or a picture of how it was found.
 
-        Values and policies are drawn `along` one state, with the other states at the given values or else in the
-        middle of their ranges. `ax=` draws on Matplotlib axes of your own: one for each panel.
+        Args:
+            what: `"policy"`, `"value"`, the name of one policy or choice probability, `"accuracy"`, `"grid"`,
+                `"convergence"`, `"errors"`, `"path"` or `"workers"`.
+            along: The state on the horizontal axis of a value or a policy. The default is the first.
+            **states: Values at which to hold other states, in place of the middle of their ranges. You may also pass
+                `ax`, with Matplotlib axes of your own for each panel.
+
+        Returns:
+            The Matplotlib figure.
         """
         from gridsolve.solution.plots import plot
 
         return plot(self._solved, self._ledger, what, along, states)
 
     def report(self, out: str | os.PathLike[str] | None = None) -> Path:
-        """Write one self-contained HTML page of plots and checks, by default in the run directory. Returns its path."""
+        """Write a web page of plots and checks, as one file that needs no network.
+
+        Args:
+            out: The file to write. The default is `report.html` in the run's folder or, if it has none, in the current
+                one.
+
+        Returns:
+            The path of the file.
+        """
         from gridsolve.solution.report import page
 
         target = check_target(out or (self.path or Path()) / "report.html", (".html", ".htm"))

@@ -16,9 +16,15 @@ if TYPE_CHECKING:
 
 
 def load(run: str | os.PathLike[str], model: "ModelLike | None" = None) -> Solution:
-    """The solution in the folder `run`.
+    """Open a solved run. This never runs code that is stored in it.
 
-    Only a model that could not be traced needs `model`: its object, class or file, with which to solve at new points.
+    Args:
+        run: The run's folder.
+        model: The model's object, class or file. It is needed only if the model could not be traced, and then only to
+            solve at new points.
+
+    Returns:
+        The run's solution.
     """
     directory = RunDirectory.open(run)
     if directory.model.meta["kind"] == "sweep":

@@ -150,7 +150,7 @@ def where(condition: float, if_true: float, if_false: float) -> float: ...
 @overload
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Floats: ...
 def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Number:
-    """`if_true` where the condition holds, and `if_false` elsewhere: the `if` that can be traced."""
+    """Return `if_true` where `condition` holds, and `if_false` elsewhere. Unlike an `if`, this can be traced."""
     return _elementwise("where", condition, if_true, if_false)
 
 
@@ -173,7 +173,9 @@ def minimum(a: ArrayLike, b: ArrayLike) -> Number:
 
 
 def interp(x: ArrayLike, xp: ArrayLike, fp: Number | Sequence[float]) -> Number:
-    """The broken line through the points (xp, fp) at x, flat beyond its ends: the look-up that can be traced."""
+    """Interpolate linearly through the points (`xp`, `fp`) at `x`, as `np.interp` does, but so that it can be
+    traced.
+    """
     knots, heights = np.asarray(xp, float), vector(fp)
     if knots.ndim != 1 or not knots.size or knots.size != heights.size or np.any(np.diff(knots) <= 0):
         raise ValueError("interp needs increasing points `xp`, and as many values `fp`")

@@ -33,7 +33,7 @@ class Workforce(Protocol):
 
 @dataclass(eq=False)
 class HTCondor(PoolOptions):
-    """Runs each bundle of tasks as an HTCondor job, with file transfer. docs/pool.md explains the options."""
+    """The back end that runs each bundle of tasks as one HTCondor job. docs/pool.md explains the options."""
 
     name = "htcondor"
 

@@ -10,7 +10,7 @@ from gridsolve.submit.htcondor.jobs import HTCondor, PlainJobs, Workforce
 
 @dataclass(eq=False)
 class Pilots(HTCondor):
-    """Keeps workers alive across steps, with their kernels and coefficients. docs/pool.md explains the options."""
+    """The back end whose HTCondor jobs stay alive from one step to the next. docs/pool.md explains the options."""
 
     name = "pilots"
 

@@ -102,3 +102,11 @@ def test_a_choice_probability_can_be_drawn():
 
     [line] = gs.solve(Pick(), progress=False).plot("p_take_1").axes[0].lines
     assert line.get_ydata() == pytest.approx([0.5, np.e / (1 + np.e)])
+
+
+def test_the_report_opens_with_the_verdict_and_the_policies(solution, tmp_path):
+    coarse = gs.solve(BrockMirman(degree=3), progress=False)
+    for own, verdict in ((solution, "Solved. The estimated error"), (coarse, "Solved, but not accurately enough.")):
+        page = Page(own.report(tmp_path / "report.html").read_text("utf-8"))
+        assert page.text.index(verdict) < page.text.index("Value and policies") < page.text.index("Residuals")
+        assert next(iter(page.pictures)) == "The solution along k"

@@ -37,16 +37,29 @@ class _Parts(NamedTuple):
 
 
 class Distribution(_Parts):
-    """With a horizon, the table begins with a column `t`, each period's masses sum to 1, and a mean is an array."""
+    """The distribution of a population over the states, as `Solution.distribution` returns it.
+
+    With a horizon, the table begins with a column `t`, each period's masses sum to 1, and a mean is an array by period.
+
+    Attributes:
+        table: A row for each point, sorted by state, with the states, the policies and its `mass`.
+        means: The mean of each state and policy, by name.
+        method: How it was computed: `"lottery"`, `"forward equation"` or `"simulation"`.
+    """
 
     errors: dict[str, Number]
-    """Of each mean: its standard error in a simulation, or else how far it moved when the grid was last halved."""
+    """The error of each mean: its standard error in a simulation, or else its change at the grid's last refinement."""
 
     notes: list[str]
+    """Any doubts about the result, each of which was also given as a warning."""
+
     _continuous: list[str]
 
     def quantiles(self, name: str, shares: ArrayLike, t: int | None = None) -> Number:
-        """The values of a state or policy below which these shares of the mass lie, in period t or over all periods."""
+        """Return the values of the variable `name` below which the given `shares` of the mass lie.
+
+        With a horizon, `t` picks one period. Otherwise all periods are pooled.
+        """
         wanted, (values, mass) = np.asarray(shares, float), self._marginal(name, t)
         if not np.all((wanted >= 0) & (wanted <= 1)):
             raise InputError(f"A quantile is a share between 0 and 1, such as 0.9, not {shares!r:.60}.")
@@ -58,14 +71,19 @@ class Distribution(_Parts):
         return np.interp(wanted, middles, values)
 
     def gini(self, name: str, t: int | None = None) -> float:
-        """Half the mean absolute difference between two draws, over the mean. Debts can take it above 1."""
+        """Return the Gini coefficient of the variable `name`, in period `t` if that is given. Debts can take it
+        above 1.
+        """
         values, mass = self._marginal(name, t)
         if (mean := values @ mass) <= 0:
             raise InputError(f"The mean of `{name}` is {mean:.4g}, and a Gini coefficient needs a positive one.")
         return float((values * mass) @ (2 * np.cumsum(mass) - mass - 1) / mean)
 
     def plot(self, name: str | None = None, /, *, ax: object = None) -> "Figure":
-        """A histogram of a state or policy, by default of each continuous state. With a horizon, its course instead."""
+        """Return a figure with a histogram of the variable `name`, or else of each continuous state.
+
+        With a horizon, it shows the mean and quantiles by period. `ax` takes Matplotlib axes of your own.
+        """
         from gridsolve.solution.economy_plots import draw_distribution
         from gridsolve.solution.panels import drawn
 
