@@ -74,6 +74,14 @@ def test_powers_agree_with_numpy(compiled):
     np.testing.assert_allclose(compiled(graph)(x=x)["y"], graph.evaluate(x=x)["y"], rtol=1e-13)
 
 
+def test_a_powers_derivatives_share_its_exponential(compiled):
+    x = np.array(np.meshgrid([-2.0, 0.0, 1e-30, 0.01, 1.0, 40.0, np.nan], [-3.0, -0.5, 0.36, 1.0, 2.0, 2.7]))
+    a, b = symbols("x", 2)
+    graph, x = Graph.of(y=[a**b, a ** (b - 1), a ** (b - 1 - 1)]), x.reshape(2, -1)
+    np.testing.assert_allclose(compiled(graph)(x=x)["y"], graph.evaluate(x=x)["y"], rtol=1e-13)
+    assert sum(op == "two_to" for op, _, _ in lowered(graph).instructions) == 2
+
+
 def long_graph():
     x = symbols("x", 5)
     values = list(x * symbols("p", 5))
@@ -100,6 +108,19 @@ def test_a_total_runs_over_both_tables(compiled):
     found = kernel(x=xs[None], outer={"ab": ab}, inner={"e": es})
     np.testing.assert_allclose(found["y"][0], np.log(9 * np.exp(xs * es).sum(0) + 24), rtol=1e-14)
     assert found["count"][0, 0] == 6
+
+
+def test_what_depends_only_on_a_long_tables_row_is_left_out_of_the_loop(compiled, monkeypatch):
+    (x,), (p,), (a,), (e, w) = symbols("x", 1), symbols("p", 1), symbols("a", 1), symbols("e", 2)
+    graphs, compile_ = [], Kernel._whole
+    monkeypatch.setattr(Kernel, "_whole", lambda *arguments: graphs.append(arguments[1]) or compile_(*arguments))
+    kernel = compiled(Graph.of(y=total(a * w * (x + np.exp(e - p * p / 2)) ** 2)))
+    xs, table = np.linspace(0, 1, 7), np.random.default_rng(0).random((101, 2))
+    grouped = {"outer": {"a": np.array([[[1.0], [2]], [[4], [5]]])}, "group": np.arange(7.0)[None] % 2}
+    found = kernel(x=xs[None], p=np.array([0.4]), inner={"e": table}, **grouped)["y"][0]
+    expected = table[:, 1] @ (xs + np.exp(table[:, :1] - 0.08)) ** 2 * np.where(np.arange(7) % 2, 9, 3)
+    np.testing.assert_allclose(found, expected, rtol=1e-14)
+    assert [op for op, _, _ in graphs[0].instructions if op == "two_to"] == []
 
 
 def test_each_node_repeats_until_it_is_done(compiled):

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import numpy as np
 
 from gridsolve.symbolic.expression import Expr, Value, apply
-from gridsolve.symbolic.graph import Graph
+from gridsolve.symbolic.graph import Graph, Instruction
 from gridsolve.symbolic.operations import NUMERIC
 from gridsolve.symbolic.traced import where
 
 # log 2 in two parts, the first with trailing zeros so that its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _EXP_UNDERFLOWS, _EXP_OVERFLOWS = -746.0, 710.0
+_LEAST_NORMAL = 2.0**-1022
 _MOST_MULTIPLIED = 64
 """The largest whole power that is computed by repeated squaring."""
 
@@ -25,15 +26,32 @@ def lowered(graph: Graph) -> Graph:
     mantissa: that m.
     """
     values: list[Value] = []
-    for op, args, data in graph.instructions:
+    powers: dict[tuple[int, ...], int] = {}
+    for k, (op, args, data) in enumerate(graph.instructions):
         operands = tuple(values[arg] for arg in args)
+        if op == "power":
+            powers[args] = k
         if op == "constant":
             values.append(data)
+        elif op == "power" and (higher := powers.get((args[0], _one_more(graph, args[1])))) is not None:
+            values.append(_next_lower_power(operands[0], operands[1], values[higher]))
         elif op in _FORMULAS and any(type(operand) is Expr for operand in operands):
             values.append(_FORMULAS[op](*operands))
         else:
             values.append(apply(op, *operands) if op in NUMERIC else Expr(op, operands, data))
     return Graph.of(**{name: [values[k] for k in positions] for name, positions in graph.outputs.items()})
+
+
+def _one_more(graph: Graph, k: int) -> int:
+    """The position of y if instruction k is y - 1, and else -1."""
+    op, args, _ = graph.instructions[k]
+    return args[0] if op == "subtract" and graph.instructions[args[1]] == Instruction("constant", (), 1.0) else -1
+
+
+def _next_lower_power(x: Value, y: Value, higher: Value) -> Value:
+    """x^y from x^(y + 1), so that a power's derivatives need no exp of their own."""
+    at_zero = where(y > 0, 0.0, math.inf)
+    return where(y == 0, 1.0, where(abs(x) < _LEAST_NORMAL, at_zero, higher * apply("divide", 1.0, x)))
 
 
 def _polynomial(x: Value, coefficients: list[float]) -> Value:
@@ -61,7 +79,7 @@ def _log(x: Value) -> Value:
     """e log 2 + 2 artanh(s), with s = (m - 1)/(m + 1)."""
     if type(x) is float:
         return apply("log", x)
-    subnormal = x < 2.0**-1022
+    subnormal = x < _LEAST_NORMAL
     normal = where(subnormal, x * 2.0**54, x)
     e, m = Expr("exponent", (normal,)) - where(subnormal, 54.0, 0.0), Expr("mantissa", (normal,))
     s = (m - 1) / (m + 1)

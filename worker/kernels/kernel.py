@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsolve.arrays import Floats
+from gridsolve.symbolic.cuts import cut, driven_by
 from gridsolve.symbolic.graph import Functions, Graph, Instruction
 from gridsolve.worker.kernels import machine_code
 from gridsolve.worker.kernels.elementary import lowered
@@ -18,6 +19,11 @@ from gridsolve.worker.kernels.schedule import Varies
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _CALLBACK = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int64, _POINTER, ctypes.c_int64, ctypes.c_int64)
 _ALIGNMENT = 8 * LANES
+
+_LONG_TABLE, _WORTH_A_TABLE = 64, 24
+"""From so many inner rows, with so many operations on each alone, a second kernel call costs less than it saves."""
+
+_TABULATED = "tabulated"
 
 Blocks = dict[str, Floats]
 
@@ -37,7 +43,7 @@ class Kernel:
     def __init__(self, graph: Graph) -> None:
         self.graph = lowered(graph)
         self._reads = [name for name in self.graph.inputs if name != "state" or "start" not in graph.outputs]
-        self._compiled: dict[tuple[Varies, ...], Compiled] = {}
+        self._compiled: dict[tuple[bool | Varies, ...], Compiled] = {}
 
     def __call__(
         self,
@@ -52,17 +58,17 @@ class Kernel:
         `outer` and `inner` hold blocks of (rows, entries), and a total runs over every pair of their rows. An outer
         block may be (groups, rows, entries), and then the block "group" picks one for each node.
         """
-        compiled, counts, given = self._prepared(outer or {}, inner or {}, blocks)
+        compiled, counts, given = self._prepared(outer or {}, inner or {}, blocks, may_tabulate=True)
         return compiled(counts, given, functions or {})
 
     def bind(self, outer: Blocks, inner: Blocks, **blocks: Floats) -> "Call":
         """For a loop that changes these contiguous blocks in place. Each run then costs Python about a microsecond."""
-        compiled, counts, given = self._prepared(outer, inner, blocks)
+        compiled, counts, given = self._prepared(outer, inner, blocks, may_tabulate=False)
         assert isinstance(compiled, _MachineCode)
         return Call(compiled, counts, given, {})
 
     def _prepared(
-        self, outer: Mapping[str, Floats], inner: Mapping[str, Floats], blocks: Blocks
+        self, outer: Mapping[str, Floats], inner: Mapping[str, Floats], blocks: Blocks, may_tabulate: bool
     ) -> tuple[Compiled, Counts, Blocks]:
         counts = Counts(_count(blocks, -1), _count(outer, -2), _count(inner, -2))
         if not (counts.outer_rows and counts.inner_rows):
@@ -78,14 +84,35 @@ class Kernel:
                 key.append(Varies.BY_INNER_ROW)
             if shape[0 if name in blocks else -1] < self.graph.inputs[name]:
                 raise ValueError(f"the block `{name}` needs {self.graph.inputs[name]} entries, not {shape}")
-        if (compiled := self._compiled.get(tuple(key))) is None:
-            graph, varies = self.graph, {"state": Varies.BY_PASS, "group": Varies.BY_NODE}
-            if Varies.BY_GROUP_AND_OUTER_ROW in key:
-                graph = replace(graph, instructions=(*graph.instructions, Instruction("input", (), ("group", 0))))
-            compiled = self._compiled[tuple(key)] = self._compile(
-                graph, varies | dict(zip(self._reads, key, strict=True))
-            )
+        tabulates = may_tabulate and counts.inner_rows >= _LONG_TABLE
+        if (compiled := self._compiled.get((tabulates, *key))) is None:
+            varies = {"state": Varies.BY_PASS, "group": Varies.BY_NODE} | dict(zip(self._reads, key, strict=True))
+            compiled = self._tabulated(varies) if tabulates else self._whole(self.graph, varies)
+            self._compiled[tabulates, *key] = compiled
         return compiled, counts, given
+
+    def _whole(self, graph: Graph, varies: Mapping[str, Varies]) -> Compiled:
+        if Varies.BY_GROUP_AND_OUTER_ROW in varies.values():
+            graph = replace(graph, instructions=(*graph.instructions, Instruction("input", (), ("group", 0))))
+        return self._compile(graph, varies)
+
+    def _tabulated(self, varies: Mapping[str, Varies]) -> Compiled:
+        """What depends only on the inner row, such as exp(shock), is computed once for all nodes and passes."""
+        by_row, shared = ([n for n in varies if varies[n] is own] for own in (Varies.BY_INNER_ROW, Varies.NEVER))
+        early = driven_by(self.graph, by_row, shared)
+        saved = sum(own and op != "input" for own, (op, _, _) in zip(early, self.graph.instructions, strict=True))
+        if saved < _WORTH_A_TABLE:
+            return self._whole(self.graph, varies)
+        before, after = cut(self.graph, early, _TABULATED)
+        tabulate = self._compile(before, {**varies, **dict.fromkeys(by_row, Varies.BY_NODE)})
+        rest = self._whole(after, {**varies, _TABULATED: Varies.BY_INNER_ROW})
+
+        def run(counts: Counts, given: Mapping[str, Floats], functions: Functions) -> Blocks:
+            as_nodes = {**given, **{name: given[name].T.copy() for name in by_row}}
+            table = tabulate(Counts(counts.inner_rows, 1, 1), as_nodes, functions)[_TABULATED]
+            return rest(counts, {**given, _TABULATED: table.T.copy()}, functions)
+
+        return run
 
     def _compile(self, graph: Graph, varies: Mapping[str, Varies]) -> Compiled:
         return _MachineCode(graph, varies)

@@ -69,8 +69,20 @@ _LOAD = f"""%first = load double, ptr %there
 %spare = shufflevector {_V} %one, {_V} poison, <{LANES} x i32> zeroinitializer
 %value = call {_V} @llvm.masked.load.v{LANES}f64.p0(ptr %there, i32 8, {_M} %mask, {_V} %spare)
 store {_V} %value, ptr %slot"""
+# A masked store takes a dozen cycles on some processors, so only a block with spare lanes uses it.
 _STORE = f"""%value = load {_V}, ptr %slot
+%bits = bitcast {_M} %mask to i{LANES}
+%full = icmp eq i{LANES} %bits, -1
+br i1 %full, label %whole, label %part
+whole:
+store {_V} %value, ptr %there, align 8
+br label %row.end
+part:
 call void @llvm.masked.store.v{LANES}f64.p0({_V} %value, ptr %there, i32 8, {_M} %mask)"""
+_UPDATE = f"""%new = load {_V}, ptr %slot
+%old = load {_V}, ptr %there
+%value = select {_M} %mask, {_V} %new, {_V} %old
+store {_V} %value, ptr %there"""
 # The last of `count` ascending numbers from `start` that is at most x, or else the first. It halves without branching.
 _SEARCH = f"""define internal {_V} @search(ptr %table, {_J} %start, i32 %count, {_V} %x) noinline {{
 entry:
@@ -105,6 +117,7 @@ _PRELUDE = "\n".join(
         f"declare void @llvm.masked.store.v{LANES}f64.p0({_V}, ptr, i32, {_M})",
         _row_function("load_rows", _LOAD),
         _row_function("store_rows", _STORE),
+        _row_function("update_rows", _UPDATE),
     ]
 )
 
@@ -222,7 +235,7 @@ class Program:
             code.lines += [f"br i1 {any_going}, label %again, label %finish", "again:"]
             where = f"ptr {code.slot(self.output_slot['next'])}, ptr {code.slot(self.input_slot['state'])}"
             count = len(self.graph.outputs["next"])
-            code.lines += [f"call void @store_rows({where}, i64 {LANES}, i64 {count}, {_M} {going})"]
+            code.lines += [f"call void @update_rows({where}, i64 {LANES}, i64 {count}, {_M} {going})"]
             code.lines += ["br label %pass", "finish:"]
         for entry, name in enumerate(self.results, 4 + 2 * len(self.blocks)):
             if self.graph.outputs[name]:

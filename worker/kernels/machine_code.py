@@ -6,7 +6,7 @@ import hashlib
 import os
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import llvmlite.binding as llvm
@@ -37,8 +37,21 @@ def _module(source: str) -> llvm.ModuleRef:
     return module
 
 
+@contextlib.contextmanager
+def _in_source_order() -> Iterator[None]:
+    """Turns off LLVM's scheduler, which finishes a polynomial's value before its slopes, and spills all they share.
+
+    The option holds for the whole process, so it is turned on again for Numba.
+    """
+    llvm.set_option("gridsolve", "-enable-misched=false")
+    try:
+        yield
+    finally:
+        llvm.set_option("gridsolve", "-enable-misched=true")
+
+
 def assembly(source: str) -> str:
-    with _COMPILER:
+    with _COMPILER, _in_source_order():
         return _machine().emit_assembly(_module(source))
 
 
@@ -51,7 +64,8 @@ def load(source: str) -> Callable[[int], None]:
         path = cache_folder() / "kernels" / key
         code = _read(path)
         if code is None:
-            code = _machine().emit_object(_module(source))
+            with _in_source_order():
+                code = _machine().emit_object(_module(source))
             _write(path, code)
         engine = llvm.create_mcjit_compiler(_module(""), _machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
