@@ -194,7 +194,8 @@ class _Polynomial:
         factors = [_factors(x[axis], list(frame[:, axis]), self.degree, order) for axis in range(d)]
         exponents = list(map(tuple, _exponents(d, self.degree).tolist()))
         by_column = (dict(zip(exponents, coefficients[k::columns], strict=True)) for k in range(columns))
-        return [contracted(factors, own.__getitem__, order, self.degree) for own in by_column]
+        sums = (contracted(factors, own.__getitem__, order, self.degree) for own in by_column)
+        return [{axes: math.prod(frame[1, list(axes)]) * own for axes, own in by_z.items()} for by_z in sums]
 
 
 @functools.lru_cache(4)
@@ -231,16 +232,22 @@ def _exponents(dimensions: int, degree: int) -> Integers:
 
 
 def _factors(x: Value, frame: Sequence[Value], degree: int, order: int) -> list[list[Value]]:
-    """T_n and its derivatives with respect to x, by order and then by n."""
+    """T_n and its derivatives with respect to its own variable z, by order and then by n.
+
+    T_1 has the slope 1 there, which spares a multiplication for most terms of a gradient.
+    """
     centre, scale, lower, upper = frame
-    edge = where(x < lower, lower, where(upper < x, upper, x))
-    z, beyond = (edge - centre) * scale, x - edge
-    double, twice_scale = z + z, scale + scale
-    value, slope, curve = [1.0, z], [0.0, scale], [0.0, 0.0]
+    free, least, most = ((own - centre) * scale for own in (x, lower, upper))
+    z = where(free < least, least, free)
+    z = where(most < z, most, z)
+    double, beyond = z + z, free - z
+    value, second_kind = [1.0, z], [1.0, double]  # T_n and U_n, where T_n' = n U_{n-1}
     for n in range(1, degree):
         value.append(double * value[n] - value[n - 1])
-        slope.append(double * slope[n] + (twice_scale * value[n] - slope[n - 1]))
-        if order == 2:
-            curve.append(double * curve[n] + (2 * twice_scale * slope[n] - curve[n - 1]))
-    value = [v + s * beyond for v, s in zip(value, slope, strict=True)]
+        second_kind.append(double * second_kind[n] - second_kind[n - 1])
+    slope = [0.0, *(n * own for n, own in enumerate(second_kind[:-1], 1))]
+    curve = [0.0, 0.0]
+    for n in range(1, degree if order == 2 else 0):
+        curve.append(double * curve[n] + (4.0 * slope[n] - curve[n - 1]))
+    value = [1.0, free, *(v + s * beyond for v, s in zip(value[2:], slope[2:], strict=True))]
     return [value, slope, [where(beyond == 0, c, 0.0) for c in curve] if order == 2 else []]

@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsolve.approximation.basis import Basis
+from gridsolve.approximation.chebyshev import Chebyshev
+from gridsolve.approximation.fitted import Fitted, Grids
 from gridsolve.arrays import Floats
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
@@ -22,6 +24,7 @@ from gridsolve.problems.bellman import DRIFT, BellmanProblem
 from gridsolve.worker.bellman import linear
 from gridsolve.worker.bellman import tasks as handlers
 from gridsolve.worker.bellman.period import shares_calls
+from gridsolve.worker.bellman.preview import has_smooth_plans
 from gridsolve.worker.bellman.work import Result, Work
 from gridsolve.worker.handlers import name_of
 
@@ -29,6 +32,9 @@ _WORK_IN_A_TASK = 4e9
 """About the count of arithmetic operations, so a few tenths of a second."""
 
 _FEWEST_NODES, _MOST_NODES = 16, 8192
+_STATES_IN_TURN, _FEWEST_TASKS = 32, 64
+"""A task solves up to so many states one after another, which gives good starts, if that leaves enough tasks."""
+
 _VECTOR = 8
 """A batch is whole vectors, on any processor."""
 
@@ -64,6 +70,18 @@ def _node_work(problem: BellmanProblem, basis: Basis, quadrature: int, starts: i
     return NodeWork(evaluate, search * len(problem.choices) * starts)
 
 
+def _next_value(problem: BellmanProblem, step: Step) -> Fitted:
+    """A terminal value that ignores the continuous states needs only one term, which pays if the rule is large."""
+    assert step.later is not None
+    basis, is_last = step.later.grids.each[0], step.t + 1 == problem.horizon
+    if not is_last or basis.is_local or "x" in problem.graphs["terminal"].inputs:
+        return step.later
+    if problem.shocks_with(step.discretisation.quadrature).count <= _LARGE_RULE:
+        return step.later
+    values = basis.function(step.later.coefficients.reshape(problem.discrete_count, -1).T)(basis.points[:1])
+    return Fitted(Grids([Chebyshev(basis.box, 0)] * problem.discrete_count), values.T)
+
+
 class BellmanTasks(Sequence[Task]):
     """They are made on demand. With `evaluates`, they apply the iteration's policy and do not maximise.
 
@@ -71,9 +89,8 @@ class BellmanTasks(Sequence[Task]):
     """
 
     def __init__(self, problem: BellmanProblem, step: Step, evaluates: bool = False, hold: float = 0.0) -> None:
-        assert step.later is not None
-        self._problem, self._step, self._later, self._evaluates = problem, step, step.later, evaluates
-        basis, later, own = step.grids.each[0], step.later.grids.each[0], step.discretisation
+        self._problem, self._step, self._later, self._evaluates = problem, step, _next_value(problem, step), evaluates
+        basis, later, own = step.grids.each[0], self._later.grids.each[0], step.discretisation
         self._states = np.arange(problem.discrete_count) if step.points is None else step.points.states
         self._count = len(basis) if step.points is None else len(step.points.each[0])
         self.problems = self._count * len(self._states)
@@ -81,9 +98,14 @@ class BellmanTasks(Sequence[Task]):
         fewest, batch = GPU_BATCH if problem.options.device == "cuda" else _FEWEST_NODES, problem.settings.batch
         most = batch or int(min(max(_WORK_IN_A_TASK / self._work.maximise, fewest), _MOST_NODES))
         self.batches = even_parts(self._count, most, 1 if batch else _VECTOR)
-        self._groups = even_parts(len(self._states), most // self._count if shares_calls(problem, later) else 1)
         keep_policy = problem.horizon is None or bool(problem.untraced) or step.is_sample
         is_final = not basis.is_local and own.grid.threshold is None  # Refinement needs the values at the nodes.
+        together = most // self._count if shares_calls(problem, later) else 1
+        only_values = step.points is None and len(self.batches) == 1 and is_final and not keep_policy
+        if only_values and not batch and not shares_calls(problem, later) and has_smooth_plans(problem, basis):
+            affordable = int(_WORK_IN_A_TASK / (self._count * self._work.maximise))
+            together = min(affordable, len(self._states) // _FEWEST_TASKS, _STATES_IN_TURN)
+        self._groups = even_parts(len(self._states), together)
         self.template = Work(
             *(step.t, self._states, np.arange(problem.discrete_count), own.quadrature),
             starts=own.starts,

@@ -7,15 +7,24 @@ from scipy.optimize import brentq
 
 import gridsolve as gs
 from gridsolve.approximation.basis import GridSettings
+from gridsolve.approximation.chebyshev import Chebyshev
 from gridsolve.approximation.fitted import Grids
 from gridsolve.approximation.refinement import largest_surplus, refine
 from gridsolve.approximation.sparse.as_basis import Sparse
 from gridsolve.master.methods import method_for
+from gridsolve.master.operators import bellman_tasks
 from gridsolve.modelling.tracer import trace
 from gridsolve.models import BrockMirman, Growth, Portfolio
+from gridsolve.problems.kinds import problem_of
+from gridsolve.symbolic.derivatives import gradient, hessian
+from gridsolve.symbolic.graph import Graph
+from gridsolve.symbolic.traced import symbols
 from gridsolve.worker.bellman import preview, search
+from gridsolve.worker.bellman.expectation import Expectation
 from gridsolve.worker.bellman.objective import Objective
+from gridsolve.worker.bellman.period import shock_table
 from gridsolve.worker.handlers import execute
+from gridsolve.worker.kernels.kernel import Kernel
 
 OPTIONS = {"solver": "newton", "rescue": "scipy", "device": "cpu"}
 K, Z = np.linspace(0.06, 0.49, 17), np.array([[0.9], [1.1]])
@@ -70,14 +79,11 @@ def test_tasks_by_state_and_by_batch_give_the_same_coefficients():
 
 
 def test_the_split_is_chosen_by_the_work_and_only_reachable_states_travel():
-    def tasks(model):
-        method = method_for(trace(model, OPTIONS))
-        return method.plan(method.start(None))
-
-    growth, portfolio = tasks(Growth()), tasks(Portfolio())
-    assert (len(growth), growth[0].work.meta["fit"]) == (2401, True)
-    assert [len(growth[k].inputs) - 3 for k in (0, 1200)] == [2**4, 3**4]
-    assert len(portfolio) > 100
+    growth, apart, portfolio = first_tasks(Growth()), first_tasks(Growth(batch=2401)), first_tasks(Portfolio())
+    assert (len(growth), len(apart), growth[0].work.meta["fit"]) == (76, 2401, True)
+    assert [len(apart[k].inputs) - 3 for k in (0, 1200)] == [2**4, 3**4]
+    assert len(growth[0].inputs) - 3 == 2 * 2 * (5 * 7 + 5)  # Its 32 states are four rows of seven, and four more.
+    assert len(portfolio) > 64
     assert not portfolio[0].work.meta["fit"]
 
 
@@ -378,12 +384,56 @@ def test_starts_from_a_few_nodes_save_passes_and_change_no_value(monkeypatch):
         return found
 
     monkeypatch.setattr(Objective, "newton", counted)
-    method = method_for(trace(Growth(sectors=3, degree=10), OPTIONS))
-    task = method.plan(method.start(None))[100]
+    task = first_tasks(Growth(sectors=3, degree=10, batch=11**3))[100]
     previewed, warm = execute(task).arrays["coefficients"], sum(passes)
     monkeypatch.setattr(preview, "_FEWEST_NODES", 10**9)
     np.testing.assert_allclose(previewed, execute(task).arrays["coefficients"], rtol=0, atol=1e-11)
     assert warm < 0.8 * (sum(passes) - warm)
+
+
+def test_starts_from_earlier_discrete_states_save_passes_and_change_no_value(monkeypatch):
+    passes, newton = [], Objective.newton
+    monkeypatch.setattr(Objective, "newton", lambda *own: passes.append((found := newton(*own))["passes"]) or found)
+    monkeypatch.setattr(bellman_tasks, "_FEWEST_TASKS", 2)
+    together, apart = (first_tasks(Growth(sectors=2, degree=10, batch=batch)) for batch in (None, 121))
+    assert len(together) == 3
+    found, warm = execute(together[0]).arrays["coefficients"], np.hstack(passes).sum()
+    expected = np.vstack([execute(apart[state]).arrays["coefficients"] for state in range(len(found))])
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+    assert warm < 0.6 * (np.hstack(passes).sum() - warm)
+
+
+def first_tasks(model):
+    method = method_for(trace(model, OPTIONS))
+    return method.plan(method.start(None))
+
+
+def test_a_constant_terminal_value_takes_one_term_under_a_large_rule(monkeypatch):
+    model = Portfolio(stocks=2, quadrature=23, degree=3, horizon=1, batch=16)
+    short = first_tasks(model)[3]
+    monkeypatch.setattr(bellman_tasks, "_LARGE_RULE", 10**9)
+    full = first_tasks(model)[3]
+    assert (short.inputs[3].arrays["coefficients"].shape, full.inputs[3].arrays["coefficients"].shape) == (
+        (5, 1),
+        (5, 10),
+    )
+    np.testing.assert_allclose(execute(short).arrays["coefficients"], execute(full).arrays["coefficients"], atol=1e-12)
+
+
+def test_derivatives_through_fewer_values_than_controls_are_those_by_the_controls():
+    problem = problem_of(trace(Portfolio(stocks=2, degree=3), OPTIONS))
+    expectation, u = Expectation(problem.formulas, Chebyshev(np.array([[0.0, 1]] * 2), 3).formula, ()), symbols("u", 4)
+    assert len(expectation._reduced.before.outputs["reduced controls"]) == 3
+    rng = np.random.default_rng(0)
+    blocks = {"x": rng.random((2, 9)) / 3, "u": rng.random((4, 9)) / 9, "z": np.array([0.03])}
+    blocks |= {"parameters": problem.parameters, "frame": np.array([0.5, 0.5, 2, 2, 0, 0, 1, 1.0])}
+    outer = {"coefficients": rng.normal(size=(2, 10)), "chance": rng.random((2, 1))}
+    found = []
+    for variables in (None, u):
+        slopes = gradient(value := expectation.expression(u, 2, variables), u)
+        kernel = Kernel(Graph.of(all=[value, slopes, hessian(slopes, u)]))
+        found.append(kernel(None, outer, shock_table(problem.rule(0)), **blocks)["all"])
+    np.testing.assert_allclose(*found, rtol=1e-11, atol=1e-11)
 
 
 def test_a_failure_at_the_few_nodes_is_not_the_models():

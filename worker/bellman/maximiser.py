@@ -31,14 +31,19 @@ class Maxima(NamedTuple):
     """The nodes at which a choice was passed over because no solver met its constraints, which is no proof."""
 
 
-def maximise(period: Period, nodes: Blocks, earlier: Floats | None = None, starts: int = 1) -> Maxima:
-    """`earlier` is a plan at these nodes to start from. Raises SolveError unless every node is solved."""
+def maximise(
+    period: Period, nodes: Blocks, earlier: Floats | None = None, starts: int = 1, push: float = WARM
+) -> Maxima:
+    """Raises SolveError unless every node is solved.
+
+    `earlier` is a plan at these nodes to start from, once it is moved inside its bounds by `push`.
+    """
     problem = period.problem
     if (logit := problem.logit) is None:
-        best = _best_choice(period, nodes, problem.choices, earlier, starts)
+        best = _best_choice(period, nodes, problem.choices, earlier, starts, push)
     else:
         before = [None] * len(logit) if earlier is None else logit.split(earlier)[0]
-        each = [_best_choice(period, nodes, *own, starts) for own in zip(logit.choices, before, strict=True)]
+        each = [_best_choice(period, nodes, *own, starts, push) for own in zip(logit.choices, before, strict=True)]
         values, policies, dropped = map(np.array, zip(*each, strict=True))
         best = Maxima(logit.log_sum(values), logit.joined(policies, values), dropped.sum(axis=0) > 0)
     if (none := np.flatnonzero(best.value == -np.inf)).size:
@@ -48,10 +53,13 @@ def maximise(period: Period, nodes: Blocks, earlier: Floats | None = None, start
     return best
 
 
-def _best_choice(period: Period, nodes: Blocks, choices: Floats, earlier: Floats | None, starts: int) -> Maxima:
+def _best_choice(
+    period: Period, nodes: Blocks, choices: Floats, earlier: Floats | None, starts: int, warm: float
+) -> Maxima:
     """The value is -inf where none of these choices is available."""
     problem, count = period.problem, nodes["x"].shape[1]
     n, units = problem.controls.size, problem.units["u"][:, None]
+    scaled = bool((units != 1).any())
     best = Maxima(np.full(count, -np.inf), np.zeros((problem.policy.size, count)), np.zeros(count, bool))
     for choice in choices:
         blocks = {**nodes, "choice": choice}
@@ -62,14 +70,15 @@ def _best_choice(period: Period, nodes: Blocks, choices: Floats, earlier: Floats
         first, push = ranges["guess"], COLD
         if earlier is not None:
             same = np.all(earlier[n:] == choice[:, None], axis=0)
-            first, push = np.where(same, earlier[:n] / units, first), WARM if same.all() else COLD
+            own = earlier[:n] / units if scaled else earlier[:n]
+            first, push = (own, warm) if same.all() else (np.where(same, own, first), COLD)
         if len(open_nodes) < count:
             blocks, ranges, first = select(blocks, open_nodes), select(ranges, open_nodes), first[:, open_nodes]
         if not open_nodes.size:
             continue
         found, dropped = _best_start(period, blocks, ranges, first, push, starts)
         if len(problem.choices) == 1 and not choice.size and len(open_nodes) == count:
-            best = Maxima(found.value, units * found.u, best.dropped)
+            best = Maxima(found.value, units * found.u if scaled else found.u, best.dropped)
             break
         better = found.value > best.value[open_nodes]
         best.dropped[open_nodes] |= dropped

@@ -223,7 +223,10 @@ class _Pass:
         dx, dw, y = self._direction(system, -self.g - _times(self.A.T, z_over_w * self.r), -self.h, self.r)
         centre = self._direction(system, _times(self.A.T, inverse_w), 0 * self.h, 0.0)
         gap, z_plain = _dot(w, z), -z_over_w * dw
-        decrement = abs(_dot(self.g, dx)) + _dot(abs(y), abs(self.h))
+        # The decrement is that of the Lagrangian, dxᵀ H dx: the last step mends the equalities to first order, and
+        # `value` counts that. A secant matrix may be far from H, so there the two terms may not cancel.
+        fall, mending = _dot(self.g, dx), _dot(y, self.h)
+        decrement = abs(fall) + _dot(abs(y), abs(self.h)) if self.secant else abs(fall - mending)
         room = [_smaller(s, high - low) for s, low, high in zip(self.scale, self.lower, self.upper, strict=True)]
         wrong_sign = _dot([_larger(-value, 0.0) for value in z_plain], _times(abs(self.A), room))
         tolerance = _SECANT_OPTIMALITY if self.secant else _OPTIMALITY

@@ -1,4 +1,4 @@
-"""Starts for many nodes, interpolated from the policy at a few: Newton's method then needs fewer passes."""
+"""Starts from which Newton's method needs fewer passes, interpolated from the policy at a few nodes or other states."""
 
 from functools import lru_cache
 
@@ -7,6 +7,7 @@ import numpy as np
 from gridsolve.approximation.basis import Basis, GridSettings
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
+from gridsolve.problems.bellman import BellmanProblem
 from gridsolve.worker.bellman.maximiser import maximise
 from gridsolve.worker.bellman.period import Period
 
@@ -18,11 +19,29 @@ _FEWEST_NODES = 1024
 
 _SAVING = 8
 
+_WIDTH, _ROUGHNESS, _RIDGE = 3.0, 1e-6, 1e-11
+"""Of the kernel regression across discrete states. Each Markov state gives a factor: a Gaussian so many of its
+ranges wide, plus a little where two values are equal, since a chain's probabilities need not be smooth in them."""
+
+
+def has_smooth_plans(problem: BellmanProblem, basis: Basis) -> bool:
+    """Whether plans may be interpolated: they have continuous controls alone, and the value function has no kinks."""
+    return not basis.is_local and 0 < problem.controls.size == problem.policy.size
+
+
+def weights_of_earlier_states(z: Floats) -> list[Floats]:
+    """For each column of z after the first, the weights with which the plans in those before it predict its own."""
+    ranges = np.ptp(z, axis=1, keepdims=True)
+    scaled = z / (_WIDTH * np.where(ranges > 0, ranges, 1.0))
+    apart = scaled[:, :, None] - scaled[:, None]
+    kernel = np.prod(np.exp(-0.5 * apart**2) + _ROUGHNESS * (apart == 0), axis=0) + _RIDGE * np.eye(z.shape[1])
+    each = (np.linalg.solve(kernel[:k, :k], kernel[k, :k]) for k in range(1, len(kernel)))
+    return [weights + (1 - weights.sum()) / len(weights) for weights in each]
+
 
 def previewed_policy(period: Period, basis: Basis, first: int, stop: int) -> Floats | None:
     """At the nodes of a global `basis` from `first` to `stop`, or None where it would not pay or cannot be had."""
-    problem = period.problem
-    if basis.is_local or problem.policy.size > problem.controls.size or not problem.controls.size:
+    if not has_smooth_plans(period.problem, basis):
         return None
     if stop - first < max(_FEWEST_NODES, _SAVING * basis.count(basis.dimensions, _FEW)):
         return None

@@ -16,8 +16,9 @@ from gridsolve.worker.bellman.period import Period, shock_table
 from gridsolve.worker.bellman.starts import best_defined, scattered
 from gridsolve.worker.kernels.kernel import Blocks
 
-COLD, WARM, FROM_AN_EDGE = 1e-2, 1e-5, 1e-8
-"""How far a start is pushed inside its bounds: a guess, a nearby problem's solution, and the edge of a domain."""
+COLD, WARM, PREDICTED, FROM_AN_EDGE = 1e-2, 1e-5, 1e-8, 1e-8
+"""How far a start is pushed inside its bounds: a guess, a nearby problem's solution, a prediction from several such
+solutions, and the edge of a domain."""
 
 TIE = 1e-10
 """A maximum that is better by less than this share is no reason to move."""

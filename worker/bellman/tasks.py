@@ -7,6 +7,7 @@ import numpy as np
 
 from gridsolve.approximation import bases
 from gridsolve.approximation.basis import Basis
+from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.typed import decode, encode
@@ -14,7 +15,8 @@ from gridsolve.problems.bellman import BellmanProblem
 from gridsolve.worker.bellman import linear, maximiser
 from gridsolve.worker.bellman.howard import Rounds
 from gridsolve.worker.bellman.period import Period
-from gridsolve.worker.bellman.preview import previewed_policy
+from gridsolve.worker.bellman.preview import previewed_policy, weights_of_earlier_states
+from gridsolve.worker.bellman.search import PREDICTED, WARM
 from gridsolve.worker.bellman.work import Result, Work
 from gridsolve.worker.kernels.kernel import Blocks
 from gridsolve.worker.problems import decoded
@@ -22,26 +24,52 @@ from gridsolve.worker.problems import decoded
 _SHIFT = 1e-6
 
 
-def _setting(record: Record, inputs: Sequence[Record]) -> tuple[Work, Period, Basis, Blocks]:
+def _setting(record: Record, inputs: Sequence[Record]) -> tuple[Work, Period, Basis]:
     work, (model, later, today, *parts) = decode(Work, record), inputs
     coefficients = np.concatenate([part.arrays["coefficients"] for part in parts])
     problem, basis = decoded(BellmanProblem, model), bases.stored(today.arrays)
     period = Period(problem, work.t, work.states, bases.stored(later.arrays), work.known, coefficients, work.quadrature)
+    return work, period, basis
+
+
+def _nodes(work: Work, period: Period, basis: Basis) -> Blocks:
     points = basis.points[slice(*work.span or [len(basis)])] if work.points is None else work.points
-    return work, period, basis, period.in_each_state(np.ascontiguousarray(points.T))
+    return period.in_each_state(np.ascontiguousarray(points.T))
+
+
+def _state_by_state(work: Work, period: Period, basis: Basis) -> Floats:
+    """The values at all nodes, with a row for each state. Each starts from what the plans before it predict."""
+    problem, x = period.problem, np.ascontiguousarray(basis.points.T)
+    weights = weights_of_earlier_states(problem.space(work.t).values(work.states))
+    values = np.empty((len(work.states), len(basis)))
+    plans = np.empty((len(work.states), problem.policy.size * len(basis)))
+    for k, state in enumerate(work.states[:, None]):
+        own = replace(period, states=state)
+        start = (
+            (weights[k - 1] @ plans[:k]).reshape(-1, len(basis)) if k else previewed_policy(own, basis, 0, len(basis))
+        )
+        maxima = maximiser.maximise(own, own.in_each_state(x), start, work.starts, PREDICTED if k else WARM)
+        values[k], plans[k] = maxima.value, maxima.plan.ravel()
+    return values
 
 
 def maximise(record: Record, inputs: Sequence[Record]) -> Record:
-    work, period, basis, nodes = _setting(record, inputs)
-    start = None if work.policy is None else work.policy.T
-    if start is None and work.span:
-        start = previewed_policy(period, basis, *work.span)
+    work, period, basis = _setting(record, inputs)
     try:
-        maxima = maximiser.maximise(period, nodes, start, work.starts)
+        if len(work.states) > 1 and not period.grouped:
+            return encode(Result(coefficients=basis.fit(_state_by_state(work, period, basis).T).T))
+        return encode(_maximised(work, period, basis))
     except SolveError as error:
         if work.tentative:
             return encode(Result(failure=str(error)))
         raise
+
+
+def _maximised(work: Work, period: Period, basis: Basis) -> Result:
+    nodes, start = _nodes(work, period, basis), None if work.policy is None else work.policy.T
+    if start is None and work.span:
+        start = previewed_policy(period, basis, *work.span)
+    maxima = maximiser.maximise(period, nodes, start, work.starts)
     result, rows = Result(dropped=int(maxima.dropped.sum())), [maxima.value[None]]
     if work.fit:
         result, rows = replace(result, coefficients=basis.fit(maxima.value.reshape(len(work.states), -1).T).T), []
@@ -60,19 +88,19 @@ def maximise(record: Record, inputs: Sequence[Record]) -> Record:
         fitted = basis.fit(maxima.value.reshape(count, -1).T, slopes).T
         held = linear.held_policy(replace(period, coefficients=fitted), maxima.plan, period.coefficients, work.periods)
         result = replace(result, coefficients=fitted, held=held)
-    return encode(replace(result, table=table))
+    return replace(result, table=table)
 
 
 def evaluate(record: Record, inputs: Sequence[Record]) -> Record:
     """The right side under a fixed policy: one round of Howard's step."""
-    work, period, _, nodes = _setting(record, inputs)
+    work, period, basis = _setting(record, inputs)
     assert work.policy is not None
-    return encode(Result(maximiser.evaluate(period, nodes, work.policy.T)[:, None]))
+    return encode(Result(maximiser.evaluate(period, _nodes(work, period, basis), work.policy.T)[:, None]))
 
 
 def howard(record: Record, inputs: Sequence[Record]) -> Record:
     """The whole of Howard's step, for a model so small that sending each round would cost more than doing it."""
-    work, period, basis, _ = _setting(record, inputs)
+    work, period, basis = _setting(record, inputs)
     assert work.policy is not None and work.before is not None
     if linear.is_small(period.problem, basis, work.quadrature):
         return encode(Result(coefficients=linear.held_policy(period, work.policy.T, work.before, work.periods)))
