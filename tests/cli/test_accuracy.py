@@ -54,7 +54,7 @@ def test_a_miss_of_the_default_target_is_a_warning_and_is_told_everywhere():
     check = gridsolve("check run").out
     assert check.index("mostly from the grid") < check.index("largest at") < check.index("Residuals")
     page = solution.report("page.html").read_text()
-    assert page.index("above the target") < page.index('alt="Where the error is"') < page.index("Value and policies")
+    assert page.index("above the target") < page.index("Value and policies") < page.index('alt="Where the error is"')
     drawn = solution.plot("accuracy").axes[0].lines[0]
     worst = solution.check(points=50)["policy_errors"]["c"]
     assert max(drawn.get_ydata()) == worst["estimate"] == accuracy.estimate
