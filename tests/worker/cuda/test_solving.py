@@ -111,9 +111,7 @@ def test_a_task_that_takes_a_rarer_path_agrees_with_the_cpu(emulated, model, sol
         np.testing.assert_allclose(found.arrays[name], array, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    "model", [Portfolio(horizon=1), IRBC(countries=4, approximation="chebyshev", degree=2)]
-)
+@pytest.mark.parametrize("model", [Portfolio(horizon=1), IRBC(countries=4, approximation="chebyshev", degree=2)])
 def test_tasks_for_a_gpu_are_larger(model):
     assert len(first_tasks(model, "cuda")) < len(first_tasks(model, "cpu"))
 
