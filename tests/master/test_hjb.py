@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from regulator import Regulator
 from scipy.special import erf
 from shell import gridsolve
 
@@ -71,38 +72,17 @@ def test_a_state_constraint_allows_no_risk():
     assert policy["c"][0] <= 0.02 + 1e-9 and policy["c"][1] >= 0.2 - 1e-9
 
 
-class Regulator(gs.HJB):
-    """v = -(x P x + 0.09 tr P / rho) / 2, where P² + rho P = Q."""
+class CentredRegulator(Regulator):
+    """Each drift takes both signs."""
 
-    rho = 0.1
+    size, lower, upper = 3, -1.0, 1.0
     P = np.array([[1, 0.3, 0], [0.3, 1, -0.2], [0, -0.2, 0.7]])
-
-    def states(self):
-        return gs.Box(x=(-1, 1), size=3)
-
-    def controls(self, s):
-        return {"u": (np.full(3, -np.inf), None)}
-
-    def reward(self, s, u):
-        return -(s.x @ (self.P @ self.P + self.rho * self.P) @ s.x + u.u @ u.u) / 2
-
-    def drift(self, s, u):
-        return {"x": u.u}
-
-    def volatility(self, s, u):
-        return {"x": 0.3}
-
-    def policy(self, s, dv):
-        return {"u": dv.x}
-
-    def boundary(self, s):
-        return {"x": (-self.P @ s.x, -self.P @ s.x)}
 
 
 def test_a_regulator_in_three_dimensions_converges_at_first_order():
-    x, P = np.random.default_rng(0).uniform(-1, 1, (200, 3)), Regulator().P
+    x, P = np.random.default_rng(0).uniform(-1, 1, (200, 3)), CentredRegulator().P
     exact = -(np.sum(x @ P * x, axis=1) + 0.9 * np.trace(P)) / 2
-    coarse, fine = (np.abs(solve(Regulator(level=level)).value(x=x) - exact).max() for level in (5, 7))
+    coarse, fine = (np.abs(solve(CentredRegulator(level=level)).value(x=x) - exact).max() for level in (5, 7))
     assert fine < coarse / 3 and fine < 0.05
 
 

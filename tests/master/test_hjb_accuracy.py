@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from regulator import Regulator
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, fsolve
 
@@ -81,37 +82,6 @@ def test_the_grid_crowds_toward_a_borrowing_limit():
     solution = solve(Saver())
     assert_met(solution, solution.policy(a=(c - 1 - np.log(c)) / 0.05)["c"], c)
     assert solution._ledger.points < 1100
-
-
-class Regulator(gs.HJB):
-    """v = -(x P x + 0.09 tr P / rho) / 2, where P² + rho P = Q. The controls are -P x."""
-
-    rho, size = 0.1, 2
-
-    @property
-    def P(self):
-        return np.eye(self.size) + 0.2
-
-    def states(self):
-        return gs.Box(x=(0.5, 1.5), size=self.size)
-
-    def controls(self, s):
-        return {"u": (np.full(self.size, -np.inf), None)}
-
-    def reward(self, s, u):
-        return -(s.x @ (self.P @ self.P + self.rho * self.P) @ s.x + u.u @ u.u) / 2
-
-    def drift(self, s, u):
-        return {"x": u.u}
-
-    def volatility(self, s, u):
-        return {"x": 0.3}
-
-    def policy(self, s, dv):
-        return {"u": dv.x}
-
-    def boundary(self, s):
-        return {"x": (-self.P @ s.x, -self.P @ s.x)}
 
 
 def regulator_error(solution, size):
