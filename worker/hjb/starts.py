@@ -109,6 +109,8 @@ def resumed(scheme: Scheme, start: Floats, interpolated: bool) -> Iterate:
     hamiltonian, bounds = scheme.hamiltonian, scheme.hamiltonian.evaluate("controls", **scheme.states)
     policy = np.clip(start[:, 1 : 1 + hamiltonian.controls.size].T, bounds["lower"], bounds["upper"])
     coefficients = scheme.coefficients(start[:, 0])
-    policy = np.where(iterate_at(scheme, coefficients, policy, keep=True).stale, scheme.guess, policy)
-    first = iterate_at(scheme, coefficients, policy, keep=hamiltonian.chooses_risk and interpolated)
+    keep = hamiltonian.chooses_risk and interpolated
+    if (first := iterate_at(scheme, coefficients, policy, keep)).stale.any():
+        policy = np.where(iterate_at(scheme, coefficients, policy, keep=True).stale, scheme.guess, policy)
+        first = iterate_at(scheme, coefficients, policy, keep)
     return first._replace(stopped=start[:, -1] > _SURELY) if hamiltonian.problem.stops else first

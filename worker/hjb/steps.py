@@ -106,26 +106,36 @@ def linearised(scheme: Scheme, now: Iterate, damping: float) -> tuple[csr_array,
 
 
 def take_steps(
-    scheme: Scheme, first: Iterate, tolerance: float, most: int, solver: LinearSolver | None = None
+    scheme: Scheme,
+    first: Iterate,
+    tolerance: float,
+    most: int,
+    solver: LinearSolver | None = None,
+    is_near: bool = False,
 ) -> Outcome:
     """A change is scaled up to that of an endless step, and is a share of the value's range.
 
     A long step can leave a dent in the value that no later one mends. Short ones from the start keep its shape.
+    On a full grid, a start that `is_near`, as the solution on another grid is, gets Newton's steps at once.
     """
     changes: list[float] = []
-    for longest in (_LONGEST, *_RETRIES) if scheme.is_monotone else (_LONGEST,):
-        outcome = _steps_up_to(longest, scheme, solver or LinearSolver(scheme), first, tolerance, most - len(changes))
+    tries = [(_FIRST, _LONGEST)]
+    if scheme.is_monotone:
+        tries = [(_LONGEST if is_near else _FIRST, _LONGEST), *((own, own) for own in _RETRIES)]
+    for step, longest in tries:
+        lengths, left = (longest if scheme.pace else step, longest), most - len(changes)
+        outcome = _steps(*lengths, scheme, solver or LinearSolver(scheme), first, tolerance, left)
         changes += outcome.changes
         if not outcome.failure:
             break
     return outcome._replace(changes=changes)
 
 
-def _steps_up_to(
-    longest: float, scheme: Scheme, solver: LinearSolver, now: Iterate, tolerance: float, most: int
+def _steps(
+    step: float, longest: float, scheme: Scheme, solver: LinearSolver, now: Iterate, tolerance: float, most: int
 ) -> Outcome:
     changes: list[float] = []
-    step, allowed, mark, waited = longest if scheme.pace else min(_FIRST, longest), np.inf, np.inf, 0
+    allowed, mark, waited = np.inf, np.inf, 0
     while len(changes) < most:
         correction = solver.solve(*linearised(scheme, now, scheme.rate / step))
         new = iterate_at(scheme, now.coefficients + correction, now.policy)
@@ -142,7 +152,7 @@ def _steps_up_to(
         wanted = tolerance if np.array_equal(new.stopped, now.stopped) or scheme.pace else _TIE * tolerance
         now, scale = new, value_range(new.value)
         changes.append(change := float(move * (1 + 1 / step) / scale))
-        if max(change, local_change(moves, now.value) * (1 + 1 / step)) <= wanted:
+        if change <= wanted and local_change(moves, now.value) * (1 + 1 / step) <= wanted:
             failure = faults.no_controls(scheme, now.blocks, now.slopes, now.stale) if now.stale.any() else ""
             return Outcome(now, changes, not failure, failure)
         if not scheme.is_monotone:

@@ -53,16 +53,21 @@ def handle(record: Record, inputs: Sequence[Record]) -> Record:
     return encode(replace(result, table=table[:, : 1 + problem.policy.size], problems=problems))
 
 
-def _solved(hamiltonian: Hamiltonian, grid: Basis, work: Work) -> Result:
+def _solved(hamiltonian: Hamiltonian, grid: Basis, work: Work, is_checked: bool = False) -> Result:
+    """The model `is_checked` if it has just been solved on a grid with all of these nodes."""
     in_time = hamiltonian.problem.duration is not None
     scheme = Scheme(hamiltonian, grid.with_axes(grid.axes[:-1]) if in_time else grid)
     if in_time:
         return solve_backward(scheme, grid.axes[-1], work.tolerance)
-    faults.check_model(scheme)
+    if not is_checked:
+        faults.check_model(scheme)
     first = starts.guessed(scheme) if work.start is None else starts.resumed(scheme, work.start, work.interpolated)
-    last, changes, converged, failure = take_steps(scheme, first, work.tolerance, work.iterations)
+    last, changes, converged, failure = take_steps(
+        scheme, first, work.tolerance, work.iterations, is_near=work.start is not None
+    )
     if converged:
-        faults.check_policy(scheme, last.blocks, last.slopes)
+        if not is_checked:
+            faults.check_policy(scheme, last.blocks, last.slopes)
         faults.check_constraints(scheme, last.escaping)
         faults.check_rates(scheme, last.flows.rates)
         faults.check_range(scheme, last.value, last.flows.reward)
@@ -88,7 +93,7 @@ def _extrapolated(hamiltonian: Hamiltonian, grid: Basis, work: Work, fine: Float
     table = fine.reshape(*map(len, axes), -1, columns)
     shared = table[(slice(None, None, 2),) * len(axes)]
     start = replace(work, start=shared.reshape(-1, columns), interpolated=False, iterations=MOST_ITERATIONS)
-    coarse = _solved(hamiltonian, grid.with_axes([knots[::2] for knots in axes]), start)
+    coarse = _solved(hamiltonian, grid.with_axes([knots[::2] for knots in axes]), start, is_checked=True)
     if coarse.table is None or not coarse.converged:
         return fine, coarse.problems
     differences, better = shared - coarse.table.reshape(shared.shape), table.copy()
