@@ -78,8 +78,8 @@ class Model:
     def __init_subclass__(cls) -> None:
         """Every class attribute that is plain data is a setting, annotated or not."""
         inherited = {field.name: field.type for field in dataclasses.fields(cls)}
-        annotations = dict(inspect.get_annotations(cls))
-        for name, default in list(vars(cls).items()):
+        annotations, declared = dict(inspect.get_annotations(cls)), dict(vars(cls))
+        for name, default in declared.items():
             if name.startswith("_") or "ClassVar" in str(annotations.get(name)):
                 continue
             if name in inherited and not isinstance(default, dataclasses.Field | property | cached_property):
@@ -92,6 +92,9 @@ class Model:
         _as_dataclass(cls)
         del cls.__setattr__, cls.__delattr__  # the base's serve, and a user's own @dataclass may add them again
         for name in computed_settings(cls):
+            if name in declared and name not in vars(cls):  # The dataclass took away a list that hid a property.
+                setattr(cls, name, declared[name])
+                continue
             field = cls.__dataclass_fields__[name] = copy.copy(cls.__dataclass_fields__[name])
             field.init = False  # so that dataclasses.replace passes it over
 

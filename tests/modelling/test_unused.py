@@ -129,3 +129,15 @@ def test_a_numerical_setting_may_be_a_property(tmp_path):
 @pytest.mark.parametrize("name", built_in())
 def test_the_built_in_models_read_all_their_settings(name):
     assert trace(built_in()[name](), {}).meta["notes"] == []
+
+
+def test_a_list_may_replace_an_inherited_property():
+    class Computed(gs.Bellman):
+        @property
+        def wages(self):
+            return [1.0, 2.0]
+
+    class Given(Computed):
+        wages = np.array([3.0, 4.0])
+
+    assert list(Given().wages) == [3, 4] and list(Given(wages=[5, 6]).wages) == [5, 6]
