@@ -110,7 +110,10 @@ class Control:
         if attempt.solved or not self._is_expendable(review):
             return
         count = len(attempt.changes) - attempt.iteration.since if attempt.iteration else 0
-        most = min(self.problem.settings.max_iterations, _PATIENCE if self.plans.has_another_basis(review) else np.inf)
+        cap = (
+            self.problem.settings.max_iterations
+        )  # A resume may have raised a low one, which a reference must not feel.
+        most = min(cap, _PATIENCE) if self.plans.has_another_basis(review) else max(cap, _PATIENCE)
         if count >= most or (review.answer and attempt.work > 2 * self.plans.allowance(review)):
             review.exhausted = count < most
             raise SolveError("It did not converge.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from gridsolve.arrays import Floats
 from gridsolve.master.attempt import Discretisation
+from gridsolve.modelling.states import ROUNDING
 
 _INSET = 1e-6
 _WIDE = 8
@@ -60,6 +61,7 @@ def widened(own: Discretisation, declared: Floats, overshoot: Floats, bold: bool
     steps = steps * widths + bold * np.abs(own.boxes - declared)
     new = own.boxes + np.where(overshoot > 0, steps, 0.0) * [-1, 1]
     reach = declared[..., 0] - overshoot[:, 0] * widths[..., 0]
+    reach = np.where(np.abs(reach) < ROUNDING * widths[..., 0], lower, reach)  # All is spent in a last period.
     positive = (lower > 0) & (reach > 0) & (overshoot[:, 0] > 0)
     new[..., 0] = np.where(positive, np.maximum(new[..., 0], np.minimum(lower, reach) / _FACTOR), new[..., 0])
     if bold:

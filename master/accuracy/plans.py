@@ -137,6 +137,8 @@ class Plans:
     def give_up_step(self, review: Review, failed: Discretisation) -> bool:
         """After a failure beyond the answer, whether there is another step: a less bold one, or another basis."""
         assert review.answer is not None
+        if failed.in_one_task:
+            return False
         if not np.array_equal(failed.boxes, review.answer.discretisation.boxes):
             review.caution += 1
             return True

@@ -4,6 +4,7 @@ That is a smooth Bellman model with one continuous state and one control, such a
 It is the first thing that an automatic solve tries. If it fails or misses its target, the run starts again by steps.
 """
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -30,8 +31,11 @@ from gridsolve.worker.one_state.sweeps import Fitter, Maximiser, terminal_table
 _MOST_OUTCOMES = 5000
 """Of all discrete states together. With more, one task would take many seconds, and steps can be shared out."""
 
-_CROWDED = np.geomspace(1e-3, 0.4, 24)
-"""Toward its lower bound, where a constraint usually binds, the box gets knots at these shares of its width."""
+_RATIO, _FEWEST_PIECES = 1.17, 16
+"""Each of the first knots is so many times as far from the pole as the one before."""
+
+_CROWDING = 2e-3
+"""With no pole near it, the knots crowd toward a point this share of the box below it, as a constraint may bind there."""
 
 _USUAL_SWEEPS, _OUTCOME_WORK = 500, 20.0
 
@@ -122,8 +126,7 @@ class OneTask:
         attempt.distance, attempt.indicator = found.distance, found.indicator
         gain = found.gain if problem.modulus is None else 1 / (1 - problem.modulus)
         attempt.gain = min(problem.horizon, LARGEST_GAIN) if problem.horizon else gain
-        tables = {"solved": found.solved, "quadrature": found.quadrature, "extrapolation": found.extrapolation}
-        return {name: list(table) for name, table in tables.items() if table is not None}
+        return {name: list(table) for name in tasks.PROBES if (table := getattr(found, name)) is not None}
 
 
 def _basis(attempt: Attempt) -> Spline:
@@ -134,11 +137,14 @@ def _basis(attempt: Attempt) -> Spline:
 
 
 def _first_knots(own: Discretisation, earlier: Floats | None) -> Floats:
-    """Those of the attempt before, if there is one, and regular ones where the box is now wider."""
-    (knots,), ((lower, upper),) = Spline.regular(own.box(0), own.grid).knots, own.box(0)
-    if earlier is None:
-        crowded = lower + _CROWDED * (upper - lower)
-        is_even = np.diff(knots).min() > 0.9 * np.diff(knots).max()
-        return np.concatenate([[lower], crowded, knots[knots > 1.1 * crowded[-1] - 0.1 * lower]]) if is_even else knots
-    below, above = (earlier[0] + lower) / 2, earlier[-1] + (knots[-1] - knots[-2]) / 2
-    return np.unique([lower, *knots[knots < below], *earlier, *knots[knots > above], upper])
+    """Those of the attempt before, if there is one, and new ones where the box is now wider."""
+    ((lower, upper),), (pole,) = own.box(0), own.grid.poles
+    if pole is None or not 0 < lower - pole < (upper - pole) / 2:
+        pole = lower - _CROWDING * (upper - lower)
+    count = max(math.ceil(math.log((upper - pole) / (lower - pole), _RATIO)), _FEWEST_PIECES)
+    inner = pole + np.geomspace(lower - pole, upper - pole, count + 1)[1:-1]
+    if earlier is not None:
+        margin = math.sqrt(_RATIO)
+        is_new = ((inner - pole) * margin < earlier[0] - pole) | (inner - pole > (earlier[-1] - pole) * margin)
+        inner = np.concatenate([inner[is_new], earlier])
+    return np.unique([lower, *inner, upper])

@@ -27,6 +27,8 @@ _FEW_POINTS = 21
 
 _BETTER = 1e-7
 
+PROBES = "solved", "quadrature", "extrapolation"
+
 
 @dataclass(frozen=True)
 class Probing:
@@ -77,7 +79,7 @@ def attempt(record: Record, inputs: Sequence[Record]) -> Record:
         coefficients = solve.coefficients.T.reshape(-1, problem.discrete_count, solve.basis.terms)
         measures = solve.changes, solve.node_problems, solve.distance, solve.gain, solve.indicator
         tables = _Probe(solve, work.probing).tables() if work.probing else {}
-        return encode(Outcome(solve.basis.knots[0], coefficients, *measures, **tables))
+        return encode(Outcome(solve.basis.knots[0], coefficients, *measures, *map(tables.get, PROBES)))
     except SolveError as error:
         return Record({"failure": str(error)})
 
@@ -97,12 +99,12 @@ class _Probe:
             raise SolveError("A point has no maximum.")
         self._refuse_better_maxima(solved[..., 0])
         if probing.quadrature:
-            tables["quadrature"] = self._maxima(basis, self._later, probing.quadrature, probing.x, solved[..., 1])
+            tables["quadrature"] = self._maxima(basis, self._later, probing.quadrature, probing.x, near)
         if probing.cut is not None:
             narrower = basis.within(probing.cut)
             values, slopes = basis.with_slope(self._later, narrower.knots[0])
             later = narrower.fit(values, slopes[:, :, None])
-            tables["extrapolation"] = self._maxima(narrower, later, solve.quadrature, probing.x, solved[..., 1])
+            tables["extrapolation"] = self._maxima(narrower, later, solve.quadrature, probing.x, near)
         unit = np.append(1.0, solve.problem.units["u"])
         return {name: np.where(np.isfinite(table[..., :1]), table * unit, np.inf) for name, table in tables.items()}
 
