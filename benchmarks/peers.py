@@ -1,4 +1,20 @@
-"""Whole economies against sequence-jacobian, HARK, dcegm and plain SciPy, at equal accuracy and on one thread."""
+"""Whole economies against sequence-jacobian 1.0, HARK 0.17, dcegm 0.1.3 and plain SciPy, on one thread.
+
+Times are CPU seconds. A cold time covers a new process with empty caches, imports and compilation included. A warm time
+is the best of three solves that each follow one at another discount factor. Both sides are measured against the peer's
+answer on a much finer grid. An error in `c` is relative, and is the largest over all incomes or ages unless the row
+says otherwise. An error in `r` is absolute.
+
+gridsolve's models have no numerical settings, and its times include tracing the model and estimating the error. A peer
+takes the fastest of several grids and tolerances that meets the target. That search needs the right answer, and is not
+timed. So sequence-jacobian also has rows for its own default tolerances, on the smallest grid that meets the target.
+In an equilibrium, each trial starts from the last. HARK's warm time leaves out building the agent. The SciPy code is an
+upwind scheme with sparse LU, written for this benchmark. Against gridsolve's defaults it crowds its knots at the
+borrowing limit and extrapolates from two grids.
+
+The economy is that of `examples/aiyagari.py`, and its household is also solved alone at r = 0.01, w = 1 and β = 0.98.
+The life cycle has 60 periods and 56 shock points, and Huggett's economy is in continuous time.
+"""
 
 import json
 import os
@@ -6,15 +22,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from peers_economies import EVEN_POINTS, REFERENCE_POINTS, absolute, relative, relative_on_average
-from table import Row, main
+from table import Row, Skipped, main
+
+Floats = NDArray[np.float64]
+Settings = tuple[float | None, ...]
 
 
 class Case(NamedTuple):
@@ -27,16 +48,19 @@ class Case(NamedTuple):
     earlier: float
     """That of the solve before a warm one."""
 
-    error: Callable[[Any, Any], float]
+    error: Callable[[Floats, Floats], float]
     target: float
     accuracy: float | None
     """What gridsolve is asked for."""
 
-    reference: tuple[Any, ...]
+    reference: Settings
     """The peer's settings for the answer that both sides are measured against."""
 
-    candidates: list[tuple[Any, ...]]
+    candidates: list[Settings]
     """The peer's settings to choose from. The first of each is its number of points."""
+
+    usual: float | None = None
+    """The peer's default tolerance, if it has one."""
 
 
 CASES = {
@@ -51,6 +75,7 @@ CASES = {
         accuracy=2e-3,
         reference=(10_000, 1e-9),
         candidates=list(product((150, 200, 225, 250, 300, 400), (1e-3, 3e-4, 1e-4))),
+        usual=1e-8,
     ),
     "aiyagari": Case(
         title="Aiyagari equilibrium, `r` to 4e-6",
@@ -63,6 +88,7 @@ CASES = {
         accuracy=None,
         reference=(5000, 1e-8),
         candidates=list(product((400, 500, 600), (1e-3, 1e-4, 1e-5, 1e-6))),
+        usual=1e-8,
     ),
     "life_cycle": Case(
         title="Life cycle, `c` to 2e-3",
@@ -89,7 +115,7 @@ CASES = {
         candidates=[(50, 1.5), (60, 1.5), (70, 1.5)],  # few, since each is compiled afresh
     ),
     "huggett_even": Case(
-        title="Huggett equilibrium, both on 1,000 even points",
+        title="Huggett equilibrium on one grid, of 1,000 even points",
         peer="SciPy",
         module="peers_scipy",
         discount=0.05,
@@ -119,7 +145,7 @@ THREADS = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THR
 class Solve(NamedTuple):
     seconds: float
     since_start: float
-    answer: Any
+    answer: Floats
 
 
 def cpu() -> float:
@@ -127,7 +153,7 @@ def cpu() -> float:
     return time.process_time() + spent.children_user + spent.children_system
 
 
-def serve(module: str, name: str, calls: list[list[Any]]) -> None:
+def serve(module: str, name: str, calls: Sequence[Settings]) -> None:
     """Each side's function solves, and returns another that reads off the answer, which is not timed."""
     solver, solves = getattr(import_module(module), name), []
     for arguments in calls:
@@ -137,7 +163,7 @@ def serve(module: str, name: str, calls: list[list[Any]]) -> None:
     print(json.dumps(solves))
 
 
-def in_new_process(module: str, name: str, *calls: tuple[Any, ...]) -> list[Solve]:
+def in_new_process(module: str, name: str, *calls: Settings) -> list[Solve]:
     """With empty caches and one thread."""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | THREADS | {"GRIDSOLVE_CACHE": folder, "NUMBA_CACHE_DIR": folder}
@@ -150,42 +176,51 @@ def ratio(ours: float, theirs: float) -> str:
     return f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.1f}× slower"
 
 
+def cold_and_warm(module: str, name: str, case: Case, settings: Settings) -> tuple[Solve, Solve]:
+    discounts = (case.discount, case.earlier) * 3 + (case.discount,)
+    cold, *later = in_new_process(module, name, *((discount, *settings) for discount in discounts))
+    return cold, min(later[1::2], key=lambda solve: solve.seconds)
+
+
 def compared(name: str, case: Case) -> list[Row]:
+    usual = [(points, case.usual) for points in dict.fromkeys(own[0] for own in case.candidates) if case.usual]
     reference, *trials = in_new_process(
-        case.module, name, *((case.discount, *settings) for settings in (case.reference, *case.candidates))
+        case.module, name, *((case.discount, *settings) for settings in (case.reference, *case.candidates, *usual))
     )
-    (cold,) = in_new_process("peers_gridsolve", name, (case.discount, case.accuracy))
-    _, warm = in_new_process("peers_gridsolve", name, (case.earlier, case.accuracy), (case.discount, case.accuracy))
+    cold, warm = cold_and_warm("peers_gridsolve", name, case, (case.accuracy,))
     error = max(case.error(solve.answer, reference.answer) for solve in (cold, warm))
 
     # If gridsolve misses the target, the peer may miss it by as much.
-    _, settings = min(
-        (trial.seconds, settings)
-        for trial, settings in zip(trials, case.candidates, strict=True)
+    seconds = {
+        settings: trial.seconds
+        for trial, settings in zip(trials, (*case.candidates, *usual), strict=True)
         if case.error(trial.answer, reference.answer) <= max(case.target, error)
-    )
-    calls = [(discount, *settings) for discount in (case.discount, case.earlier) * 3 + (case.discount,)]
-    their_cold, *later = in_new_process(case.module, name, *calls)
-    theirs = min(solve.seconds for solve in later[1::2])
-    their_error = case.error(their_cold.answer, reference.answer)
-    return [
-        Row(
-            f"{case.title}, warm",
-            f"{warm.seconds:.2f} s, error {error:.1e}" + ", which misses the target" * (error > case.target),
-            f"{case.peer}, {settings[0]} points: {theirs:.3f} s, error {their_error:.1e}",
-            ratio(warm.seconds, theirs),
-        ),
-        Row(
-            "The same, cold",
-            f"{cold.since_start:.1f} s",
-            f"{case.peer}: {their_cold.since_start:.1f} s",
-            ratio(cold.since_start, their_cold.since_start),
-        ),
-    ]
+    }
+    fastest, rows, subject = min(seconds, key=seconds.__getitem__), [], case.title.partition(",")[0]
+    for settings, how in ((fastest, ""), *[(own, " at its default tolerance") for own in usual if own in seconds][:1]):
+        their_cold, theirs = cold_and_warm(case.module, name, case, settings)
+        their_error, peer = case.error(their_cold.answer, reference.answer), case.peer + how
+        rows.append(
+            Row(
+                f"{case.title}, warm",
+                f"{warm.seconds:.3f} s, error {error:.1e}" + ", which misses the target" * (error > case.target),
+                f"{peer}, {settings[0]} points: {theirs.seconds:.3f} s, error {their_error:.1e}",
+                ratio(warm.seconds, theirs.seconds),
+                label=f"{subject} against {peer}, warm",
+                speedup=theirs.seconds / warm.seconds,
+            )
+        )
+        if not how:
+            ours, their = cold.since_start, their_cold.since_start
+            cells = "The same, cold", f"{ours:.1f} s", f"{peer}: {their:.1f} s", ratio(ours, their)
+            rows.append(Row(*cells, label=f"{subject} against {peer}, cold", speedup=their / ours))
+    return rows
 
 
 def rows(quick: bool) -> list[Row]:
     """Five economies against their peers, warm and cold, in CPU seconds."""
+    if not quick and not all(map(find_spec, ("sequence_jacobian", "HARK", "dcegm"))):
+        raise Skipped("the peers are not installed")
     return [row for name in (["huggett"] if quick else CASES) for row in compared(name, CASES[name])]
 
 

@@ -35,7 +35,7 @@ _RATIO, _FEWEST_PIECES = 1.17, 16
 """Each of the first knots is so many times as far from the pole as the one before."""
 
 _CROWDING = 2e-3
-"""With no pole near it, the knots crowd toward a point this share of the box below it, as a constraint may bind there."""
+"""With no pole near, knots crowd toward a point this share of the box below it, since a constraint may bind there."""
 
 _USUAL_SWEEPS, _OUTCOME_WORK = 500, 20.0
 
