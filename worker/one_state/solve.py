@@ -18,7 +18,7 @@ from gridsolve.errors import SolveError
 from gridsolve.problems.bellman import BellmanProblem
 from gridsolve.worker.one_state.sweeps import Fitter, Maximiser, terminal_table
 
-SWEEPS = 12
+SWEEPS = 16
 """In one iteration. Anderson's method then extrapolates from the last few iterations."""
 
 _MEMORY = Memory(depth=8, size=1e8, precision=np.float64, cutoff=1e-10)
