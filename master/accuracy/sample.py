@@ -87,4 +87,6 @@ def largest(errors: Floats, jumps: bool) -> Floats:
 
 
 def worst_rows(errors: Floats, jumps: bool) -> Integers:
+    if not jumps and not np.isnan(errors).any():
+        return np.abs(errors).argmax(axis=0)
     return np.argsort(-np.abs(errors), axis=0, kind="stable")[int(EXCUSED * len(errors)) * jumps]

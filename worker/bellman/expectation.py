@@ -62,6 +62,12 @@ class Expectation:
             chance, start = chance * picked[start : start + length].sum(), start + length
         return chance
 
+    def chance_of_leaving(self, u: Traced) -> Value:
+        """Above 0 where the next state may pass the lower or upper entries of the block "limits"."""
+        y = self.next_state(u)
+        lower, upper = symbols("limits", 2 * len(y)).reshape(2, len(y))
+        return total(self.weight(u) * sum([*(y < lower), *(y > upper)], 0.0))
+
     def value_at(self, y: Traced, order: int) -> Value:
         """Next period's value, with known derivatives up to `order`."""
         return differentiable(self.basis.derivatives(list(y), 1, order)[0], list(y))

@@ -7,7 +7,7 @@ import numpy as np
 from gridsolve.arrays import Floats, Integers
 from gridsolve.problems.bellman import objective, structure_of
 from gridsolve.symbolic.derivatives import gradient, hessian, jacobian
-from gridsolve.symbolic.expression import Expr, Value, depends, total
+from gridsolve.symbolic.expression import Expr, Value, depends
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.traced import Traced, symbols, vector, where
 from gridsolve.worker.bellman.expectation import Continuation, Expectation
@@ -156,10 +156,7 @@ class Objective:
 
     @cached_property
     def _leaves(self) -> Kernel:
-        y = self.expectation.next_state(self.u)
-        lower, upper = symbols("limits", 2 * len(y)).reshape(2, len(y))
-        beyond = sum([*(y < lower), *(y > upper)], 0.0)
-        return self.device.kernel(Graph.of(leaves=total(self.expectation.weight(self.u) * beyond)))
+        return self.device.kernel(Graph.of(leaves=self.expectation.chance_of_leaving(self.u)))
 
     def leaves(self, later: Continuation, blocks: Blocks) -> Floats:
         """Above 0 where the next state may pass the lower or upper entries of the block "limits"."""

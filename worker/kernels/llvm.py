@@ -83,30 +83,34 @@ _UPDATE = f"""%new = load {_V}, ptr %slot
 %old = load {_V}, ptr %there
 %value = select {_M} %mask, {_V} %new, {_V} %old
 store {_V} %value, ptr %there"""
-# The last of `count` ascending numbers from `start` that is at most x, or else the first. It halves without branching.
-_SEARCH = f"""define internal {_V} @search(ptr %table, {_J} %start, i32 %count, {_V} %x) noinline {{
-entry:
-br label %top
-top:
-%base = phi {_J} [%start, %entry], [%moved, %halve]
-%length = phi i32 [%count, %entry], [%rest, %halve]
-%more = icmp sgt i32 %length, 1
-br i1 %more, label %halve, label %done
-halve:
-%half = lshr i32 %length, 1
-%rest = sub i32 %length, %half
-%one = insertelement {_J} poison, i32 %half, i64 0
-%halves = shufflevector {_J} %one, {_J} poison, {_J} zeroinitializer
-%middle = add {_J} %base, %halves
-%there = getelementptr double, ptr %table, {_J} %middle
-%number = {_GATHER.format("%there")}
-%passed = fcmp ole {_V} %number, %x
-%moved = select {_M} %passed, {_J} %middle, {_J} %base
-br label %top
-done:
-%found = sitofp {_J} %base to {_V}
-ret {_V} %found
-}}"""
+
+
+def _each_lane(lines: str) -> str:
+    return "\n".join(lines.format(k=k, before=k - 1) for k in range(LANES))
+
+
+# The last of `count` ascending numbers from `start` that is at most x, or else the first. It halves without branching,
+# in each lane by itself, since each step waits for the last and a gather takes three times as long as a load.
+_SEARCH = "\n".join(
+    [
+        f"define internal {_V} @search(ptr %table, {_J} %start, i32 %count, {_V} %x) noinline {{\nentry:",
+        _each_lane(f"%x{{k}} = extractelement {_V} %x, i64 {{k}}\n%start{{k}} = extractelement {_J} %start, i64 {{k}}"),
+        "br label %top\ntop:",
+        _each_lane("%base{k} = phi i32 [%start{k}, %entry], [%moved{k}, %halve]"),
+        "%length = phi i32 [%count, %entry], [%rest, %halve]",
+        "%more = icmp sgt i32 %length, 1\nbr i1 %more, label %halve, label %done\nhalve:",
+        "%half = lshr i32 %length, 1\n%rest = sub i32 %length, %half",
+        _each_lane(
+            "%middle{k} = add i32 %base{k}, %half\n%place{k} = zext i32 %middle{k} to i64\n"
+            "%there{k} = getelementptr double, ptr %table, i64 %place{k}\n%number{k} = load double, ptr %there{k}\n"
+            "%passed{k} = fcmp ole double %number{k}, %x{k}\n"
+            "%moved{k} = select i1 %passed{k}, i32 %middle{k}, i32 %base{k}, !unpredictable !{{}}"
+        ),
+        f"br label %top\ndone:\n%found-1 = freeze {_J} poison",
+        _each_lane(f"%found{{k}} = insertelement {_J} %found{{before}}, i32 %base{{k}}, i64 {{k}}"),
+        f"%found = sitofp {_J} %found{LANES - 1} to {_V}\nret {_V} %found\n}}",
+    ]
+)
 _PRELUDE = "\n".join(
     [
         f"declare {_V} @llvm.masked.gather.v{LANES}f64.v{LANES}p0({_P}, i32, {_M}, {_V})",

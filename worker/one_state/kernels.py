@@ -25,7 +25,9 @@ _SMALL, _ROUNDING = 1e-3, 1e-9
 
 @lru_cache(16)
 def maximum_kernel(expectation: Expectation) -> Kernel:
-    """Its output is the value, its slope by the envelope theorem, and the control. The value is NaN if it fails.
+    """Gives the value, its slope by the envelope theorem, the control, and whether the next state may leave the box.
+
+    The value is NaN if the search fails.
 
     The search starts at the block "first". Where that is NaN it starts at "share" of the way between the bounds or, if
     that is NaN too, at the guess. Each point that it tries narrows a bracket, which is halved if a step would leave it.
@@ -61,6 +63,7 @@ def maximum_kernel(expectation: Expectation) -> Kernel:
             next=[following, below, above, where(is_defined, u, defined_at), passes + 1],
             done=is_solved | (passes >= _MOST_PASSES),
             maximum=[where(is_solved, f + apply("gate", step, f_u) / 2, math.nan), slope, u + step],
+            leaves=expectation.chance_of_leaving(control),
         )
     )
 

@@ -4,6 +4,7 @@ All periods and discrete states share the knots. Any doubt raises SolveError, wh
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,6 +32,9 @@ _NEARLY_LINEAR = 0.2
 
 _LEEWAY = 300
 """The tolerance is a share of the largest value, and each value and slope may be off by so many times its own share."""
+
+_ROUGH = 10
+"""Local errors can be judged when the iteration is within so many times their threshold of its limit."""
 
 _SETBACK = 3.0
 """An extrapolation is undone if the next change is so many times the last."""
@@ -62,24 +66,40 @@ class Solve:
 
     def run(self, start: Floats | None) -> None:
         """`start` is a table on the first knots, for a model with no horizon."""
+        if self.problem.horizon is None:
+            self._to_fixed_point(start)
+        else:
+            self._go_backward(None)
+            for _, first in self._refinements():
+                self._go_backward(first)
+        if flatness_note(self.basis.at_nodes(self.coefficients)):
+            raise SolveError("The value is too flat.")
+
+    def _to_fixed_point(self, start: Floats | None) -> None:
+        """The knots are refined while the solution is still rough."""
+        threshold = self.settings.threshold
         table = terminal_table(self.problem, self.basis.knots[0]) if start is None else start
-        first, threshold, close = None, self.settings.threshold, _LEEWAY * self.tolerance
+        sweeps = None
+        if start is None or threshold is None:
+            table = self._iterate(*(sweeps := self._sweeps()), table, _ROUGH * (threshold or 0) + self.tolerance)
+        else:
+            self._keep(table, np.full(table.shape[1], np.nan))
+        for moved, first in self._refinements():
+            sweeps = self._sweeps()
+            sweeps[0].first[:] = first
+            table = self._iterate(*sweeps, moved, _ROUGH * (threshold or 0))
+        if threshold:
+            self._iterate(*sweeps or self._sweeps(), table, _LEEWAY * self.tolerance)
+
+    def _refinements(self) -> Iterator[tuple[Floats, Floats]]:
+        """Moves to finer knots while the last solution needs them, and gives its table and its controls there."""
         for _ in range(_MOST_REFINEMENTS):
-            maximise, fit = self._sweeps()
-            if self.problem.horizon is None:
-                maximise.first[:] = np.nan if first is None else first
-                table = self._iterate(maximise, fit, table, max(threshold, close) if threshold else self.tolerance)
-            else:
-                self._go_backward(maximise, fit, first)
             if (finer := self._refined()) is None:
-                if self.distance is not None and self.distance > close:
-                    self._iterate(maximise, fit, table, close)
-                if flatness_note(self.basis.at_nodes(self.coefficients)):
-                    raise SolveError("The value is too flat.")
                 return
-            if self.problem.horizon is None:
-                table = self.basis.with_slope(self.coefficients, finer.knots[0]).transpose(0, 2, 1).reshape(2, -1)
-            first, self.basis = self.controls_at(finer.knots[0], slice(None)), finer
+            (x,), coarser = finer.knots, self.basis
+            table = coarser.with_slope(self.coefficients, x).transpose(0, 2, 1).reshape(2, -1)
+            controls, self.basis = self.controls_at(x, slice(None)), finer
+            yield table, controls
         raise SolveError("The knots do not settle.")
 
     def _sweeps(self) -> tuple[Maximiser, Fitter]:
@@ -115,9 +135,9 @@ class Solve:
             raise SolveError("It needs too many knots.")
         return finer
 
-    def _go_backward(self, maximise: Maximiser, fit: Fitter, first: Floats | None) -> None:
+    def _go_backward(self, first: Floats | None) -> None:
         """A search starts at the control on the last knots, or else on the line through the next two periods."""
-        horizon = self.problem.horizon or 0
+        horizon, (maximise, fit) = self.problem.horizon or 0, self._sweeps()
         tables, controls = np.empty((2, horizon + 1, maximise.x.size)), np.empty((horizon, maximise.x.size))
         tables[:, horizon] = terminal_table(self.problem, self.basis.knots[0])
         for t in reversed(range(horizon)):
@@ -138,11 +158,10 @@ class Solve:
         history, plain, last, pause = None, None, math.inf, 0
         least_gain = 1 / (1 - (self.problem.modulus or 0.0) ** SWEEPS)
         while len(self.changes) < _MOST_ITERATIONS:
-            image = table
-            for _ in range(SWEEPS):
-                image = maximise(fit(image))
-            image, self.node_problems = image.copy(), self.node_problems + SWEEPS * maximise.x.size
-            sizes, residual = own_sizes(image.T).T, image - table
+            image, self.node_problems = _swept(maximise, fit, table), self.node_problems + SWEEPS * maximise.x.size
+            if history is None or self.distance is None or self.distance > _NEARLY_LINEAR:
+                sizes = own_sizes(image.T).T
+            residual = image - table
             shares = np.abs(residual / sizes).max(axis=1)
             change = float(shares.max())
             if plain is not None and not change < _SETBACK * last:
@@ -165,3 +184,16 @@ class Solve:
             elif len(history.differences) > pause:
                 table, plain = image + history.jump(sizes.ravel(), _MEMORY).reshape(image.shape), image
         raise SolveError("It did not converge.")
+
+
+def _swept(maximise: Maximiser, fit: Fitter, table: Floats) -> Floats:
+    """After the sweeps of one iteration. The tails cost much, and are left alone while nothing reads them."""
+    image = maximise(fit(table))
+    for with_tails in (True,) if maximise.leaves.any() else (False, True):
+        for _ in range(SWEEPS - 1):
+            image = maximise(fit(image, with_tails))
+        if with_tails or not maximise.leaves.any():
+            break
+        maximise.first[:] = np.nan
+        image = maximise(fit(table))
+    return image.copy()

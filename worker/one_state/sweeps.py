@@ -29,8 +29,8 @@ class Maximiser:
         self._sets = later.blocks["spline"][len(basis.lines[0]) :].reshape(-1, basis.terms)
         search = {"first": self.first[None], "share": self.share, "precision": np.array([precision])}
         kernel = maximum_kernel(Expectation(problem.formulas, basis.formula, ()))
-        self._call = kernel.bind(later.outer, later.inner, **later.blocks, **nodes, **search)
-        self._table, self.control = self._call.rows[:2], self._call.rows[2]
+        self._call = kernel.bind(later.outer, later.inner, **later.blocks, **nodes, **search, limits=basis.box[0])
+        self._table, (self.control, self.leaves) = self._call.rows[:2], self._call.rows[2:]
 
     def __call__(self, coefficients: Floats) -> Floats:
         """From next period's coefficients, with a row for each discrete state, to a table that the next call reuses."""
@@ -60,9 +60,9 @@ class Fitter:
             call = tail_kernel().bind({}, {}, spline=self._flat, places=sources, shape=shape.reshape(4, -1))
             self._tails.append((call, places[:, rows].ravel() + np.arange(2)[:, None]))
 
-    def __call__(self, table: Floats) -> Floats:
+    def __call__(self, table: Floats, with_tails: bool = True) -> Floats:
         self._at_knots[:] = table.reshape(self._at_knots.shape)
-        for call, places in self._tails:
+        for call, places in self._tails if with_tails else ():
             call.run()
             self._flat[places] = call.rows
         return self.coefficients
