@@ -24,6 +24,7 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            line_length: 90
             show_overloads: false
             merge_init_into_class: true
             members_order: source
