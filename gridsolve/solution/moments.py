@@ -66,6 +66,10 @@ class Responses(NamedTuple):
     errors: pa.Table
     """The standard errors of those means."""
 
+    def __repr__(self) -> str:
+        names = ", ".join(self.table.column_names[1:])
+        return f"The responses of {names} over {len(self.table)} periods. See their `table`, `errors` and `plot`."
+
     def plot(self, *names: str, ax: object = None) -> "Figure":
         """Return a figure of the responses in `names`, or else of the first few, with bands of two standard errors."""
         from gridsolve.solution.economy_plots import draw_responses

@@ -21,6 +21,8 @@ from gridsolve.solution.solved import Solved
 from gridsolve.threads import one_thread
 
 _OTHERS = ("accuracy", "grid", "convergence", "errors", "path", "workers")
+_UNEVEN = 10
+"""The ratio of a grid's largest step to its smallest, above which the steps are drawn on a logarithmic scale."""
 
 
 def plot(solved: Solved, ledger: Ledger, what: str, along: str | None, states: Mapping[str, Any]) -> Figure:
@@ -91,9 +93,12 @@ def draw_grid(figure: Canvas, solved: Solved) -> None:
         panel.set_xlabel(space.continuous.columns[0])
         if space.dimensions == 1:
             x = np.sort(nodes[0])
-            panel.semilogy(x, np.gradient(x) if len(x) > 1 else space.upper - space.lower, ".", color=BLUE, ms=4)
-            low, high = panel.dataLim.intervaly
-            panel.set_ylim(low / 2, high * 2)  # Else an even grid's rounding errors would fill the panel.
+            gaps = np.gradient(x) if len(x) > 1 else space.upper - space.lower
+            panel.plot(x, gaps, ".", color=BLUE, ms=4)
+            if gaps.max() > _UNEVEN * gaps.min():
+                panel.set_yscale("log")
+            else:
+                panel.set_ylim(0, 2 * gaps.max())  # Else an even grid's rounding errors would fill the panel.
             panel.set_ylabel("distance between points")
         else:
             x, y = np.unique(nodes[:2], axis=1)

@@ -47,11 +47,12 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
         warnings = check["warnings"]
     except GridsolveError as error:
         check, warnings = None, [f"The solution could not be checked. {error}"]
+    notes = dict.fromkeys([*description.notes_of(solved, ledger), *warnings])
     parts = [
         f"<h1>{name}</h1>",
         text(f"{f'{path.name}, ' if path else ''}gridsolve {__version__}"),
-        _verdict(examination.judged),
-        *(text(warning, "warning") for warning in dict.fromkeys([*description.notes_of(solved, ledger), *warnings])),
+        _verdict(examination.judged, ledger),
+        *(text(note, "warning") for note in notes if note != ledger.shortfall),
         "<h2>Value and policies</h2>" if solved.evaluator.has_value else "<h2>Policies</h2>",
         *_slices(solved),
         *_distribution(solved),
@@ -100,16 +101,14 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     return document(solved.problem.name, parts)
 
 
-def _verdict(solved: Solved) -> str:
+def _verdict(solved: Solved, ledger: Ledger) -> str:
     if solved.verdict is None:
         return text("The error of the policies could not be estimated.", "verdict missed")
     accuracy = Accuracy.of(solved)
     words = description.verdict_text({"accuracy": asdict(accuracy), "cause": solved.verdict.cause})
-    return (
-        text(f"Solved, but not accurately enough. {words}", "verdict missed")
-        if not accuracy.met
-        else text(f"Solved. {words}", "verdict met")
-    )
+    if accuracy.met:
+        return text(f"Solved. {words}", "verdict met")
+    return text(f"Solved, but not accurately enough. {ledger.shortfall or words}", "verdict missed")
 
 
 def document(title: str, parts: Sequence[str]) -> str:

@@ -110,3 +110,15 @@ def test_the_report_opens_with_the_verdict_and_the_policies(solution, tmp_path):
         page = Page(own.report(tmp_path / "report.html").read_text("utf-8"))
         assert page.text.index(verdict) < page.text.index("Value and policies") < page.text.index("Residuals")
         assert next(iter(page.pictures)) == "The solution along k"
+
+
+def test_an_even_grid_is_drawn_as_a_level_line_well_inside_its_panel():
+    [panel] = gs.solve(BrockMirman(approximation="spline", level=4), progress=False).plot("grid").axes
+    steps = panel.lines[0].get_ydata()
+    assert steps == pytest.approx(np.full(17, steps[0])) and panel.get_ylim() == pytest.approx((0, 2 * steps[0]))
+
+
+def test_impulse_responses_show_as_one_line(solution):
+    assert repr(solution.impulse_response({"k": 0.01}, 5, paths=4)).startswith(
+        "The responses of k, z, c over 5 periods"
+    )
