@@ -11,6 +11,7 @@ from gridsolve.arrays import Json, Number
 from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.modelling import bounds
 from gridsolve.modelling.layout import RESERVED, Layout, Variables, require_distinct
+from gridsolve.modelling.mentions import mentioned_from
 from gridsolve.modelling.model import Approximation, Model, no_effect
 from gridsolve.modelling.signature import Argument, Bounds, Named, may_take_more, parameter_count
 from gridsolve.modelling.states import States, StateSpace, markov_cases
@@ -142,15 +143,26 @@ class HJB(Model):
         return idle | super()._idle()
 
     def _duration(self) -> float | None:
-        """The `horizon`. It is no setting of gs.HJB, since a model may have a helper of that name."""
-        computed = "horizon" not in self.__dataclass_fields__ and not hasattr(self, "terminal")
-        if computed or callable(horizon := getattr(self, "horizon", None)) or horizon is None:
+        """The `horizon`. It is no setting of gs.HJB, since a model may have a parameter or a helper of that name."""
+        if (horizon := getattr(self, "horizon", None)) is None or callable(horizon) or self._owns_horizon():
             return None
         if not isinstance(horizon, Real) or not 0 < float(horizon) < np.inf:
             raise InputError(f"The `horizon` must be a length of time above 0, or None for no end, not {horizon!r}.")
         return float(horizon)
 
+    def _owns_horizon(self) -> bool:
+        """Whether the model computes or reads its `horizon`, and shows no sign of an end: no `terminal` or `s.t`."""
+        read = mentioned_from(type(self), ("states", "reward", "drift", "payoff", "rates", "rho", *_OPTIONAL))
+        if hasattr(self, "terminal") or ("t" in read and not hasattr(self, "t")):
+            return False
+        return "horizon" in read or "horizon" not in self.__dataclass_fields__
+
     def _trace(self, tracer: Tracer) -> Json:
+        if isinstance(getattr(self, "horizon", None), Real) and not self._duration():
+            tracer.notes.append(
+                "The model computes or reads `horizon`, but does not use the time `s.t`. So that is taken for a "
+                "parameter, and the model has no end. To give it one, add a method `terminal(s)`, which may return 0."
+            )
         if self._duration() and self._refines():
             raise InputError("With a `horizon` the grid is a full one, so leave out `threshold` and `max_points`.")
         return _Tracing(self, tracer).meta()
@@ -179,7 +191,8 @@ class _Tracing:
         self.model, self.tracer, self.stops = model, tracer, isinstance(model, OptimalStopping)
         self.duration = model._duration()
         required = ("states", "payoff" if self.stops else "reward", "drift")
-        check_methods(model, required, (*_OPTIONAL, *["terminal"] * self._has("terminal", self.duration)), _FOREIGN)
+        has_terminal = self.duration is not None and tracer.defines("terminal")
+        check_methods(model, required, (*_OPTIONAL, *["terminal"] * has_terminal), _FOREIGN)
         self.moving, self.decided = _space(model)
         self.space = space = self.moving
         if self.duration:
@@ -193,9 +206,6 @@ class _Tracing:
         for name, sample in samples.items():
             tracer.block(name, sample)
         self.s = {"x": space.continuous, "z": space.markov}
-
-    def _has(self, method: str, wanted: object) -> bool:
-        return bool(wanted) and self.tracer.defines(method)
 
     def _arguments(self, method: str, least: int, *arguments: Argument) -> tuple[Argument, ...]:
         """As many as the method asks for."""

@@ -123,7 +123,7 @@ class Variables:
 
     def __getattr__(self, name: str) -> Any:
         if name == "t":
-            hint = "`s.t` is the period only in a model with a `horizon`."
+            hint = "Only `s` has the period, in a model with a `horizon`. It is `s.t`, and the next is `s.t + 1`."
         elif self.__dict__:
             hint = did_you_mean(name, self.__dict__)
         else:

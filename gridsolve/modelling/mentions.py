@@ -32,6 +32,16 @@ def mentioned(members: Iterable[object]) -> set[str]:
     return names
 
 
+def mentioned_from(cls: type, methods: Iterable[str]) -> set[str]:
+    """The names that these methods of a class mention, themselves or through its other methods and properties."""
+    names: set[str] = set()
+    waiting = set(methods)
+    while waiting:
+        waiting = mentioned(getattr(cls, name, None) for name in waiting if not name.startswith("__")) - names
+        names |= waiting
+    return names
+
+
 def _reached(function: FunctionType) -> list[object]:
     """What a function names among its globals, in the modules there, and in the scopes around it."""
     names = _names(function.__code__)

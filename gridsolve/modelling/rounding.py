@@ -37,9 +37,9 @@ def explains(terms: Floats, error: float, size: float = 1.0) -> bool:
 
 def note(what: str, error: float) -> str:
     """What to say of probabilities that were rescaled, if anything."""
-    return f"{what} miss a sum of 1 by up to {abs(error):.2g}, as if rounded, and were rescaled." * bool(
-        abs(error) > EXACT
-    )
+    if abs(error) <= EXACT:
+        return ""
+    return f"{what} miss a sum of 1 by up to {abs(error):.2g}, as if rounded, and were rescaled."
 
 
 def is_rounded(typed: Floats, exact: Floats) -> bool:

@@ -17,6 +17,8 @@ from gridsolve.modelling.layout import Layout
 _RULES = ("gauss-hermite", "monomial", "monomial-5")
 _DEFAULT_POINTS = 5
 _EVEN_FROM = 20
+"""An open rule with this many points or more spaces them evenly, in place of Gauss-Hermite's."""
+
 _MOST_POINTS_A_SHOCK = 200
 _MOST_POINTS = 10**7
 
@@ -38,8 +40,10 @@ class Discrete(declarations.Declaration):
         chances = declarations.numbers(probabilities, what)
         if chances.shape != (len(table),):
             raise InputError(f"{what} must be {len(table)} numbers, one for each value.")
-        if chances.min() < 0 or not rounding.explains(chances, chances.sum() - 1):
-            raise InputError(f"{what} must be 0 or more and sum to 1, but they sum to {chances.sum():.8g}.")
+        if chances.min() < 0:
+            raise InputError(f"{what} must be 0 or more, but one is {chances.min():.6g}.")
+        if not rounding.explains(chances, chances.sum() - 1):
+            raise InputError(f"{what} must sum to 1, but they sum to {chances.sum():.8g}.")
         self._note = rounding.note(what, chances.sum() - 1)
         possible = chances > 0
         factor = {"values": table[possible].tolist(), "weights": (chances[possible] / chances.sum()).tolist()}

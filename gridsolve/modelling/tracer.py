@@ -18,9 +18,9 @@ from gridsolve.modelling import declarations, shipping, untraced
 from gridsolve.modelling.given import given, shared_name_notes
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.model import Model, kind_of
-from gridsolve.modelling.settings import plain as plain
+from gridsolve.modelling.settings import plain
 from gridsolve.modelling.signature import Argument, Form, Signature, parameters
-from gridsolve.modelling.unused import defines, unused_notes
+from gridsolve.modelling.unused import arguments_of, defines, unused_notes
 from gridsolve.modelling.user_code import blamed, failing_line, running_line
 from gridsolve.symbolic.expression import Untraceable, Watch, ancestry, call, watch
 from gridsolve.symbolic.graph import Graph
@@ -41,7 +41,7 @@ def trace(model: Model, options: Mapping[str, object]) -> Record:
         model._check()
         (context := copy_context()).run(declarations.noted.set, tracer.notes)
         meta = context.run(model._trace, tracer)
-        tracer.notes += unused_notes(model)
+        tracer.notes += unused_notes(model, tracer.methods)
     numerical = [field.name for field in dataclasses.fields(kind_of(type(model)))]
     tracer.notes += shared_name_notes(model, numerical)
     settings = {field.name: plain(getattr(model, field.name)) for field in dataclasses.fields(model)}
@@ -70,6 +70,8 @@ class Tracer:
         self.cases: dict[str, Floats | Sequence[Floats]] = {}
         self.untraced: dict[str, Json] = {}
         self.notes: list[str] = []
+        self.methods: set[str] = set()
+        """The names of those whose outputs have been asked for."""
 
     def block(self, name: str, sample: ArrayLike, cases: Floats | Sequence[Floats] | None = None) -> Traced:
         """Declares a block, and returns its symbols.
@@ -103,14 +105,14 @@ class Tracer:
         """What the method returns, as expressions: a scalar or an array for each output."""
         signature = Signature(name, arguments, form)
         method = getattr(self.model, name)
+        self.methods.add(name)
         if not self.defines(name) and name != "discount":  # The defaults are plain. This one reads a user's setting.
             returned = signature.outputs(signature.call(method, self.symbols))
             return {key: values[()] for key, values in returned.items()}
         try:
             inspect.Signature(list(parameters(method).values())).bind(*arguments)
         except TypeError:
-            default = next(vars(cls)[name] for cls in reversed(type(self.model).__mro__) if name in vars(cls))
-            wanted = ", ".join(inspect.signature(default).parameters) if callable(default) else "self, ..."
+            wanted = arguments_of(self.model, name)
             raise InputError(f"`{name}` must be a method with the arguments ({wanted}).") from None
         try:
             graph, shapes = self._traced(signature, {}, [_MOST_CASES])

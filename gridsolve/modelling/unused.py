@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 
 from gridsolve.errors import InputError, closest
@@ -16,6 +16,15 @@ _INDIRECT = {"getattr", "vars", "__dict__", "asdict", "astuple", "attrgetter", "
 
 _GENERATED = {"__repr__", "__replace__"}
 """What a dataclass adds, which reads every setting."""
+
+_WITHOUT_DEFAULT = {"terminal": "self, s", "rates": "self, s, u"}
+"""The arguments of the methods that an HJB model may have, though gs.HJB does not."""
+
+
+def arguments_of(model: Model, method: str) -> str:
+    """The arguments that a method must have, as they are written after its name."""
+    default = getattr(kind_of(type(model)), method, None)
+    return ", ".join(parameters(default)) if default else _WITHOUT_DEFAULT[method]
 
 
 def defines(model: Model, name: str) -> bool:
@@ -46,20 +55,20 @@ def check_methods(
         if name in required and name in missing:
             raise InputError(f"{title} needs a method `{name}`.")
         if not callable(getattr(model, name)):
-            arguments = ", ".join(parameters(getattr(kind_of(type(model)), name)))
+            arguments = arguments_of(model, name)
             raise InputError(f"`{name}` must be a method that returns its value: def {name}({arguments}).")
 
 
-def unused_notes(model: Model) -> list[str]:
-    """Notes on the settings that no method reads, and on the methods of a state `s` that none calls."""
+def unused_notes(model: Model, traced: Iterable[str]) -> list[str]:
+    """Notes on the settings that no method reads, and on the methods of a state `s` that are not `traced` or called."""
     classes, kind = type(model).__mro__[:-1], kind_of(type(model))
     members = [item for cls in filter(is_users, classes) for item in vars(cls).items() if item[0] not in _GENERATED]
     used = mentioned(member for _, member in members)
     notes = _idle_notes(model, kind)
     if used & _INDIRECT:
         return notes
-    used |= mentioned([getattr(kind, "discount", None)]) | set(dir(kind))
-    used |= {"horizon", *["terminal"] * hasattr(model, "horizon"), "rates"} if model._kind == "hjb" else set()
+    used |= mentioned([getattr(kind, "discount", None)]) | {*dir(kind), *traced}
+    used |= {"horizon", "terminal"} if hasattr(model, "horizon") else set()
     settings = [field.name for field in dataclasses.fields(model)]
     # A mixin's number, or one assigned to a finished class, is no setting.
     strays = {name for name, member in members if isinstance(member, Real) and name[0] != "_"} - {*used, *settings}
@@ -72,7 +81,8 @@ def unused_notes(model: Model) -> list[str]:
             "effect. What the class body computes from a setting stays fixed, unless it is a @property."
         )
     if uncalled := sorted({name for name, member in members if name not in used and _takes_state(member)}):
-        ours = ", ".join(name for name, member in vars(kind).items() if _takes_state(member))
+        inherited = {name: member for cls in reversed(kind.__mro__) for name, member in vars(cls).items()}
+        ours = ", ".join(name for name, member in inherited.items() if _takes_state(member))
         notes.append(f"Nothing calls `{'`, `'.join(uncalled)}`. The methods of a gs.{kind.__name__} include {ours}.")
     return notes
 
@@ -98,8 +108,6 @@ def _takes_state(member: object) -> bool:
 def _refuse_near_misses(model: Model, kind: type[Model], unread: list[str]) -> None:
     ours = [field.name for field in dataclasses.fields(kind)]
     for name in unread:
-        if name == "horizon":
-            raise InputError(f"{type(model).__name__} sets a `horizon`, but a gs.{kind.__name__} model has no end.")
         if close := closest(name, ours):
             raise InputError(
                 f"{type(model).__name__} has a setting `{name}` that nothing reads. Did you mean `{close}`?"

@@ -22,7 +22,7 @@ from gridsolve.master.display import Display
 from gridsolve.master.ledger import Ledger
 from gridsolve.master.method import Progress
 from gridsolve.master.run_directory import RunDirectory
-from gridsolve.modelling.tracer import plain
+from gridsolve.modelling.settings import plain
 from gridsolve.running import launch, sweep_case
 from gridsolve.running.cases import Case
 from gridsolve.running.request import Request

@@ -56,7 +56,7 @@ def _functions(stored: Record, model: "ModelLike") -> Functions:
     """The untraced methods of the user's model, with the settings of the run."""
     from gridsolve.modelling import untraced
     from gridsolve.modelling.model import computed_settings, kind_of
-    from gridsolve.modelling.tracer import plain
+    from gridsolve.modelling.settings import plain
     from gridsolve.running.request import read_request
 
     request = read_request(model)

@@ -39,6 +39,7 @@ BAD_INPUT = [
     (with_states(lambda: gs.Box(k=(0, 1))), "both called `k`"),
     (with_states(lambda: {"z": (0, 1)}), r"must return gs\.Box"),
     (with_shock(lambda: gs.Discrete(e=[0, 1], probabilities=[0.5, 0.6])), r"sum to 1\.1"),
+    (with_shock(lambda: gs.Discrete(e=[0, 1], probabilities=[-0.5, 1.5])), r"0 or more, but one is -0\.5"),
     (with_shock(lambda: gs.Normal(e=(0, -1))), "is negative"),
     (with_shock(lambda: gs.Normal(e=(0, 1), size=3, correlation=-0.9)), "not positive definite"),
     (with_shock(lambda: gs.Normal(e=(0, 1), size=30)), "monomial"),

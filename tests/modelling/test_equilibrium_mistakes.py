@@ -38,6 +38,11 @@ REFUSED = {
     "needs a `transition` matrix": {"states": lambda self: (gs.Box(k=(0.1, 1)), gs.Markov(z=[1, 2]))},
     "needs a method `terminal`": {"horizon": 3},
     "`terminal` must also return `c`": {"horizon": 3, "terminal": lambda self, s: {}},
+    r"the next is `s\.t \+ 1`": {
+        "horizon": 3,
+        "terminal": lambda self, s: {"c": 1},
+        "expectations": lambda self, s, u, s_next, u_next: {"gain": s_next.t / u_next.c},
+    },
     "from 0 to below 1, not 1": {"damping": 1},
     "lower bound of `c`, 0.3, is above its upper, 0.1, at k=": {"controls": lambda self, s: {"c": (0.3, 0.1)}},
 }

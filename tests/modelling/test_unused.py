@@ -51,6 +51,7 @@ def test_a_method_under_another_name_is_named():
         (BrockMirman, {"approximation": "sparse", "max_level": 9}, "`max_level` has no effect on a regular grid"),
         (Euler, {"degree": 4}, "also set approximation=chebyshev"),
         (Huggett, {"points": 500}, "also set approximation=full"),
+        (Huggett, {"rates": lambda self, s, u: {"z": [1, 2]}}, "Nothing calls `rates`"),
         (BrockMirman, {"shocks": lambda self: gs.Normal(e=(0, 1), size=2)}, "Nothing in the model depends on `e`"),
         (BrockMirman, {"choices": lambda self: {"work": [0, 1]}}, "Nothing in the model depends on `work`"),
         (Euler, {"shocks": lambda self: gs.Normal(e=(0, 1))}, "Nothing in the model depends on `e`"),
@@ -74,6 +75,28 @@ def test_a_max_level_without_a_threshold_is_named():
 def test_an_hjb_model_has_no_shocks():
     with pytest.raises(gs.InputError, match=r"`shocks` that nothing calls.*`volatility`"):
         gs.solve(type("Mine", (Huggett,), {"shocks": lambda self: gs.Normal(e=(0, 1))}))
+
+
+MORTAL = {"hazard": property(lambda self: 1 / self.horizon), "discount": lambda self, s: self.rho + self.hazard}
+AGEING = {"reward": lambda self, s, u: -np.exp(-s.t) / u.c}
+
+
+@pytest.mark.parametrize(
+    ("members", "duration"),
+    [
+        ({"horizon": 40}, 40),
+        ({"horizon": 40, "years_left": lambda self, t: self.horizon - t}, 40),
+        ({"horizon": 40, **MORTAL}, None),
+        ({"horizon": 40, **MORTAL, **AGEING}, 40),
+        ({"horizon": 40, **MORTAL, "terminal": lambda self, s: 0}, 40),
+        ({"horizon": property(lambda self: 40)}, None),
+        ({"horizon": property(lambda self: 40), **AGEING}, 40),
+    ],
+)
+def test_an_hjb_model_may_have_a_parameter_called_horizon_and_is_told_so(members, duration):
+    meta = trace(type("Mine", (Huggett,), members)(), {}).meta
+    assert meta["duration"] == duration
+    assert ["the model has no end" in note for note in meta["notes"]] == ([] if duration else [True])
 
 
 def utility(model, c):
