@@ -17,7 +17,11 @@ from gridsolve.worker.bellman.period import Period, shares_calls
 from gridsolve.worker.kernels.kernel import Kernel
 
 _STATES_AT_ONCE = 64
-_FLAT, _BETTER = 1e-9, 1e-7
+_FLAT = 1e-9
+"""A value function is flat if its range is below this share of its size."""
+
+_BETTER = 1e-7
+"""Another start has found a better maximum if it gains this share of the value's range."""
 
 
 class BellmanEvaluator(Evaluator):

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gridsolve.errors import SolveError, whole_number
 from gridsolve.solution.accuracy import Accuracy, judged
 from gridsolve.solution.description import check_text
 from gridsolve.solution.evaluator import Paths
-from gridsolve.solution.simulation import points_along, simulate
+from gridsolve.solution.simulation import Start, points_along, simulate
 from gridsolve.solution.solved import Points, Solved
 from gridsolve.threads import one_thread
 
@@ -33,6 +33,10 @@ BRUSH = 1e-3
 SMALLEST = 1e-17
 """An error of zero counts as this, since it has no logarithm."""
 
+_MOST_BOUNDS = 5
+
+Result = TypeVar("Result")
+
 
 class Check(dict[str, Any]):
     """What `check --json` prints. It shows itself as text."""
@@ -49,9 +53,7 @@ class Sample(NamedTuple):
 class Examination:
     """The samples of a check, which the report also draws. One that cannot be had is None, with a warning."""
 
-    def __init__(
-        self, solved: Solved, points: int | None = None, seed: int = 0, start: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, solved: Solved, points: int | None = None, seed: int = 0, start: Start = None) -> None:
         default = UNTRACED_POINTS if solved.problem.untraced else POINTS
         self._count = default if points is None else whole_number("points", points)
         self.solved, self._seed, self._start = solved, whole_number("seed", seed, 0), start
@@ -73,7 +75,7 @@ class Examination:
         on_paths = self._settled and points_along(self.solved, self._settled)
         samples = {}
         for name, points in {"path": on_paths, "uniform": self._uniform()}.items():
-            if points and (sample := self._tried(f"The check on {name} points", lambda p=points: self._measured(p))):  # type: ignore[misc]
+            if points and (sample := self._tried(f"The check on {name} points", partial(self._measured, points))):
                 samples[name] = sample
         return samples
 
@@ -90,7 +92,7 @@ class Examination:
             )
         return Sample(points.where(finite), errors[finite])
 
-    def _tried(self, what: str, action: Callable[[], Any]) -> Any:
+    def _tried(self, what: str, action: Callable[[], Result]) -> Result | None:
         try:
             return action()
         except SolveError as error:
@@ -134,7 +136,7 @@ class Examination:
             found |= {"cause": verdict.cause, "policy_errors": each}
         return found
 
-    def _described(self, sample: Sample) -> dict[str, Any]:
+    def _described(self, sample: Sample) -> Json:
         points, index = sample.points, np.argmax(sample.errors)
         values = [*points.x[:, index], *self.solved.space(points.t[index]).values(points.discrete[index])]
         worst: dict[str, float] = dict(zip(self.solved.states.columns, map(float, values), strict=True))
@@ -142,7 +144,7 @@ class Examination:
             worst["t"] = int(points.t[index])
         return {**_in_logs(sample.errors), "points": len(sample.errors), "worst": worst}
 
-    def _box(self) -> dict[str, Any]:
+    def _box(self) -> Json:
         """Where the paths went."""
         solved = self.solved
         if self._settled is None:
@@ -171,7 +173,7 @@ class Examination:
         }
 
     def _box_warnings(self, states: Mapping[str, Mapping[str, float]]) -> list[str]:
-        """For the five bounds that are passed most. The solver may have worked beyond the box, so its domain counts."""
+        """For the bounds that are passed most. The solver may have worked beyond the box, so its domain counts."""
         if self._settled is None:
             return []
         points, own = points_along(self.solved, self._settled), self.solved.attempt.discretisation
@@ -188,7 +190,7 @@ class Examination:
         return [
             f"`{name}` is {side} the box in {-share:.1%} of the periods, and reaches "
             f"{states[name][ends[side][1]]:.4g}. Widen its {ends[side][0]} bound, and solve again."
-            for share, name, side in passed[:5]
+            for share, name, side in passed[:_MOST_BOUNDS]
         ]
 
 

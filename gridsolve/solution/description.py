@@ -31,7 +31,7 @@ def state_rows(space: StateSpace, horizon: int | None) -> Rows:
     return rows if horizon is None else [*rows, ("t", f"the period, 0 to {horizon - 1}")]
 
 
-def setting_text(value: Any) -> str:
+def setting_text(value: object) -> str:
     """As `--set` takes it."""
     text = "none" if value is None else value if isinstance(value, str) else json.dumps(value)
     return text if len(text) <= 100 else f"{text[:96]} ..."
@@ -43,16 +43,21 @@ def overview_rows(solved: Solved, ledger: Ledger) -> Rows:
     grid = f"{max(grids.distinct, key=len).describe()}: {'up to ' * bool(adaptive)}{counted(ledger.points, 'point')}"
     if space.discrete_count > 1 or not space.dimensions:
         grid = f"{grid} in each of " * bool(space.dimensions) + counted(space.discrete_count, "discrete state")
-    horizon = "infinite horizon" if solved.horizon is None else counted(solved.horizon, "period")
     accuracy = asdict(Accuracy.of(solved))
     return [
-        ("kind", f"{KINDS[solved.problem.kind]}, {horizon}"),
+        ("kind", f"{KINDS[solved.problem.kind]}, {_horizon_text(solved)}"),
         ("states", _variables(solved.states)),
         ("policy", _variables(solved.policies)),
         ("grid", grid),
         ("solved", f"in {counted(ledger.iterations, 'iteration')} and {duration(ledger.wall_seconds)}"),
         ("error", f"about {accuracy_text(accuracy)}" if solved.verdict else "not estimated: `check` does that"),
     ]
+
+
+def _horizon_text(solved: Solved) -> str:
+    if solved.horizon is not None:
+        return counted(solved.horizon, "period")
+    return f"horizon of {solved.spaces[0].upper[-1]:g}" if solved.lifetime else "infinite horizon"
 
 
 def notes_of(solved: Solved, ledger: Ledger) -> list[str]:

@@ -20,7 +20,7 @@ def draw_distribution(canvas: Canvas, found: Distribution, names: Sequence[str])
     panels = panels_of(canvas, len(ends))
     for panel, (name, (lowest, highest)) in zip(panels, ends.items(), strict=True):
         if "t" in found.table.column_names:
-            _course(panel, found, name)
+            _by_period(panel, found, name)
         else:
             _histogram(panel, found, name, lowest, highest)
     legend(canvas, panels[0])
@@ -39,7 +39,7 @@ def _histogram(panel: Axes, found: Distribution, name: str, lowest: float, highe
     panel.set(xlabel=name, ylabel="share of the mass", ylim=(0, None))
 
 
-def _course(panel: Axes, found: Distribution, name: str) -> None:
+def _by_period(panel: Axes, found: Distribution, name: str) -> None:
     t = np.unique(found.table["t"].to_numpy())
     low, median, high = np.transpose([found.quantiles(name, [0.1, 0.5, 0.9], period) for period in t.tolist()])
     panel.fill_between(t, low, high, color=BLUE, alpha=0.2, lw=0, label="10% to 90%")

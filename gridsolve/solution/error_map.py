@@ -13,7 +13,7 @@ from gridsolve.solution.panels import BLUE, RED, Canvas, legend, panels_of
 from gridsolve.solution.solved import Solved
 
 _MOST_PANELS = 6
-_DECADES = 1e-5
+_SMALLEST_SHOWN = 1e-5
 """Errors below this share of the largest are drawn at it."""
 
 
@@ -24,7 +24,7 @@ def draw_accuracy(figure: Canvas, solved: Solved) -> None:
     if any(len(place) != len(verdict.errors) for place in places.values()):
         raise InputError("The run has no estimate of the error point by point.")
     target = Accuracy.of(solved).target
-    errors = np.maximum(verdict.errors, _DECADES * max(verdict.errors.max(), target))
+    errors = np.maximum(verdict.errors, _SMALLEST_SHOWN * max(verdict.errors.max(), target))
     shown = list(places.items())
     panels = panels_of(figure, min(len(shown), _MOST_PANELS))
     for panel, (name, place) in zip(panels, shown, strict=False):

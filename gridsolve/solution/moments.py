@@ -1,8 +1,9 @@
 """Moments and impulse responses, by simulation."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -57,7 +58,8 @@ def _correlations(one: Floats, other: Floats) -> Floats:
         return (one * other).mean(axis=(1, 2)) / (one.std(axis=(1, 2)) * other.std(axis=(1, 2)))
 
 
-class Responses(NamedTuple):
+@dataclass(frozen=True)
+class Responses:
     """Impulse responses, as `Solution.impulse_response` returns them."""
 
     table: pa.Table
@@ -86,7 +88,7 @@ def impulse_response(
     seed: int,
     start: Mapping[str, ArrayLike] | None,
 ) -> tuple[Responses, list[str]]:
-    """The generalised response of Koop, Pesaran and Potter (1996): paths with and without it share their luck."""
+    """The generalised response of Koop, Pesaran and Potter (1996): paths with and without it share their shocks."""
     _check_impulse(solved, impulse)
     periods, paths, seed = (
         whole_number("periods", periods),
@@ -95,7 +97,9 @@ def impulse_response(
     )
     first, doubts = starting_points(solved, paths, start), list[str]()
     if not start and not solved.lifetime:
-        burnt, doubts = settled(solved, simulate(solved, _BURN_IN, paths, seed, None), seed, Accuracy.of(solved).target)
+        advice = "So the responses start short of the long run. To choose where they start, give `start`."
+        burnt = simulate(solved, _BURN_IN, paths, seed, None)
+        burnt, doubts = settled(solved, burnt, seed, Accuracy.of(solved).target, advice)
         first = first._replace(x=burnt.x[:, -1], discrete=burnt.discrete[-1])
     plain, struck = Draws(solved.problem, [seed, 2]), Draws(solved.problem, [seed, 2])
     struck.impulse = {name: impulse[name] for name in impulse.keys() & solved.problem.shocks.layout.columns}

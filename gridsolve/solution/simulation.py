@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import ArrayLike
 
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, SolveError, whole_number
@@ -24,8 +24,16 @@ _MOST_DOUBLINGS = 5
 _SIGNIFICANT = 3.5
 """A mean that moves by more standard errors than this has not settled."""
 
+_ROUNDING = 1e-12
+"""A mean that moves by less than this share of the largest variable's size has settled, however small its own is."""
 
-def simulate(solved: Solved, periods: int | None, paths: int, seed: int, start: Mapping[str, Any] | None) -> Paths:
+_LONGER_PATHS = "Give more `periods`, or a `start` that is nearer to the long run."
+
+Start = Mapping[str, ArrayLike] | None
+"""The states in period 0 that a user gives, by name."""
+
+
+def simulate(solved: Solved, periods: int | None, paths: int, seed: int, start: Start) -> Paths:
     draws = Draws(solved.problem, whole_number("seed", seed, 0))
     return simulate_from(solved, starting_points(solved, whole_number("paths", paths), start), periods, draws)
 
@@ -54,11 +62,13 @@ def _require_room(solved: Solved, periods: int, paths: int) -> None:
     )
 
 
-def settled(solved: Solved, paths: Paths, seed: int, tolerance: float) -> tuple[Paths, list[str]]:
-    """A last stretch, half as long as `paths`, of their continuation. With it comes a note if it has not settled.
+def settled(
+    solved: Solved, paths: Paths, seed: int, tolerance: float, advice: str = _LONGER_PATHS
+) -> tuple[Paths, list[str]]:
+    """Continues `paths` until they forget their start, and returns a last stretch that is half as long as they were.
 
     The paths' length is doubled until the means over their later half agree with those over the quarter before, to
-    sampling error or to this share of each variable's size.
+    sampling error or to this share of each variable's size. If they never do, a note with the `advice` says so.
     """
     total, draws = len(paths.discrete), Draws(solved.problem, [seed, 1])
     columns, stretch = columns_along(solved, paths), total - total // 2
@@ -66,7 +76,7 @@ def settled(solved: Solved, paths: Paths, seed: int, tolerance: float) -> tuple[
     for doubling in range(_MOST_DOUBLINGS + 1):
         gaps, size = later - earlier, np.sqrt(np.mean(later**2, axis=1))
         noise = gaps.std(axis=1) / np.sqrt(max(gaps.shape[1] - 1, 1))
-        moving = np.abs(gaps.mean(axis=1)) > np.maximum(_SIGNIFICANT * noise, tolerance * size + 1e-12 * size.max())
+        moving = np.abs(gaps.mean(axis=1)) > np.maximum(_SIGNIFICANT * noise, tolerance * size + _ROUNDING * size.max())
         if not moving.any():
             return paths.last(stretch), []
         if doubling < _MOST_DOUBLINGS:
@@ -77,11 +87,10 @@ def settled(solved: Solved, paths: Paths, seed: int, tolerance: float) -> tuple[
                 stretches.append(columns_along(solved, paths).mean(axis=1))
             earlier, later, total = later, np.mean(stretches, axis=0), total + len(stretches) * stretch
     name = [*solved.states.columns, *solved.policies.columns][moving.argmax()]
-    advice = "Give more `periods`, or a `start` that is nearer to the long run."
     return paths.last(stretch), [f"The mean of `{name}` is still moving after {total:,} periods. {advice}"]
 
 
-def starting_points(solved: Solved, paths: int | None, given: Mapping[str, Any] | None) -> Points:
+def starting_points(solved: Solved, paths: int | None, given: Start) -> Points:
     """With no number of `paths`, as many as are given."""
     if not isinstance(given := {} if given is None else given, Mapping) or "t" in given:
         raise InputError('`start` gives states in period 0 by name, as in {"k": 1.0}.')
@@ -127,8 +136,8 @@ def simulated_table(
     periods: int | None,
     paths: int,
     seed: int,
-    start: Mapping[str, Any] | None,
-    shocks: Mapping[str, Any] | None,
+    start: Start,
+    shocks: Mapping[str, ArrayLike] | None,
 ) -> pa.Table:
     """With `shocks`, even an empty one, the table also has the shocks that lead from each period to the next."""
     if shocks is None:

@@ -36,6 +36,11 @@ def traced():
     return gs.solve(BrockMirman(degree=12), progress=False)
 
 
+@pytest.fixture(scope="module")
+def opaque(tmp_path_factory):
+    return gs.solve(Opaque(), tmp_path_factory.mktemp("opaque"), progress=False)
+
+
 @pytest.mark.parametrize("backend", [lambda: "local", lambda: gs.Mock(seed=1), lambda: ThreadPoolExecutor(2)])
 def test_it_agrees_with_the_traced_model_and_says_why_it_is_slow(backend, traced, capsys):
     solution = gs.solve(Opaque(), backend=backend())
@@ -44,17 +49,16 @@ def test_it_agrees_with_the_traced_model_and_says_why_it_is_slow(backend, traced
     assert "`reward` runs as slow Python with numerical derivatives, because it branches" in capsys.readouterr().err
 
 
-def test_a_loaded_run_runs_no_code_and_asks_for_the_model(traced, tmp_path, monkeypatch):
-    gs.solve(Opaque(), tmp_path / "run", progress=False)
-    stored, unpack = RunDirectory.open(tmp_path / "run").model.digest, shipping.unpack
+def test_a_loaded_run_runs_no_code_and_asks_for_the_model(traced, opaque, monkeypatch):
+    stored, unpack = RunDirectory.open(opaque.path).model.digest, shipping.unpack
     monkeypatch.setattr(shipping, "unpack", lambda model: unpack(model) if model.digest != stored else None)
-    loaded, exact = gs.load(tmp_path / "run"), traced.policy(k=K, z=1.1)["c"]
+    loaded, exact = gs.load(opaque.path), traced.policy(k=K, z=1.1)["c"]
     np.testing.assert_allclose(loaded.value(k=K, z=1.1), traced.value(k=K, z=1.1), atol=1e-6)
     with pytest.warns(UserWarning, match="interpolated"):
         np.testing.assert_allclose(loaded.policy(k=K, z=1.1)["c"], exact, atol=1e-3)
     with pytest.raises(gs.InputError, match="model="):
         loaded.check()
-    np.testing.assert_allclose(gs.load(tmp_path / "run", model=Opaque()).policy(k=K, z=1.1)["c"], exact, atol=1e-6)
+    np.testing.assert_allclose(gs.load(opaque.path, model=Opaque()).policy(k=K, z=1.1)["c"], exact, atol=1e-6)
 
 
 def test_an_exception_at_a_node_is_reported_with_its_line():
@@ -109,8 +113,8 @@ def test_a_maximum_may_lie_on_a_kink():
     np.testing.assert_allclose(found, np.clip(3 * k, hire, fire), atol=1e-5)
 
 
-def test_a_solution_that_has_been_used_can_be_pickled(traced):
-    for solution in (traced, gs.solve(Opaque(), progress=False)):
+def test_a_solution_that_has_been_used_can_be_pickled(traced, opaque):
+    for solution in (traced, opaque):
         expected = solution.policy(k=K, z=0.9)["c"]
         np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).policy(k=K, z=0.9)["c"], expected)
 

@@ -163,7 +163,7 @@ def test_rates_that_vary_and_a_horizon_in_continuous_time():
     found = solution.distribution(start={"x": 0})
     np.testing.assert_allclose(found.means["x"], 1 - np.exp(-np.arange(3)), atol=0.03)
     assert found.table.column_names == ["t", "x", "z", "mass"] and solution.simulate()["t"].to_pylist() == [0, 1, 2]
-    assert solution.check(points=100)["outside_box"] == 0
+    assert solution.check(points=100)["outside_box"] == 0 and "HJB, horizon of 2.5" in repr(solution)
 
 
 def test_a_face_that_is_never_reached_gets_no_mass():
@@ -230,6 +230,15 @@ def test_impulse_responses():
     assert np.all(np.abs(gaps) < 4 * found.errors["y"].to_numpy())
     slump = saver.simulate(paths=2, shocks={"y": [[1.5, 0.5, 0.5], [0.5, 1.5, 0.5]]})
     assert slump["y"].to_pylist() == [1.5, 0.5, 0.5, 0.5, 1.5, 0.5]
+
+
+def test_responses_that_start_short_of_the_long_run_are_not_told_to_last_longer():
+    class Drifting(Linear):
+        def transition(self, s, u, shock):
+            return {"x": s.x + 1e-4 + 1e-6 * shock.e}
+
+    with pytest.warns(gs.AccuracyWarning, match="still moving.*short of the long run.*give `start`"):
+        solve(Drifting()).impulse_response({"e1": 0.1}, 2, paths=4)
 
 
 def test_a_simulation_reports_its_shocks_and_takes_them_back():

@@ -44,6 +44,11 @@ def solution(tmp_path_factory):
     return gs.solve(Labelled(), tmp_path_factory.mktemp("runs") / "a&b 'c'", backend=backend, progress=False)
 
 
+@pytest.fixture(scope="module")
+def report(solution):
+    return Page(solution.report().read_text("utf-8"))
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
@@ -75,10 +80,9 @@ def test_a_wrong_plot_is_refused_and_leaves_no_figure(solution):
     assert not pyplot.get_fignums()
 
 
-def test_the_report_is_self_contained_and_keeps_text_as_text(solution):
-    page = Page(solution.report().read_text("utf-8"))
-    assert len(page.pictures) == 8 and not page.tags & {"script", "link"}
-    assert MARKUP in page.text and "a&b 'c'" in page.text
+def test_the_report_is_self_contained_and_keeps_text_as_text(report):
+    assert len(report.pictures) == 8 and not report.tags & {"script", "link"}
+    assert MARKUP in report.text and "a&b 'c'" in report.text
 
 
 def test_a_notebook_shows_a_summary_and_a_picture(solution):
@@ -104,10 +108,9 @@ def test_a_choice_probability_can_be_drawn():
     assert line.get_ydata() == pytest.approx([0.5, np.e / (1 + np.e)])
 
 
-def test_the_report_opens_with_the_verdict_and_the_policies(solution, tmp_path):
-    coarse = gs.solve(BrockMirman(degree=3), progress=False)
-    for own, verdict in ((solution, "Solved. The estimated error"), (coarse, "Solved, but not accurately enough.")):
-        page = Page(own.report(tmp_path / "report.html").read_text("utf-8"))
+def test_the_report_opens_with_the_verdict_and_the_policies(report, tmp_path):
+    coarse = Page(gs.solve(BrockMirman(degree=3), progress=False).report(tmp_path / "report.html").read_text("utf-8"))
+    for page, verdict in ((report, "Solved. The estimated error"), (coarse, "Solved, but not accurately enough.")):
         assert page.text.index(verdict) < page.text.index("Value and policies") < page.text.index("Residuals")
         assert next(iter(page.pictures)) == "The solution along k"
 
