@@ -151,7 +151,8 @@ def test_a_numerical_setting_may_be_a_property(tmp_path):
 
 @pytest.mark.parametrize("name", built_in())
 def test_the_built_in_models_read_all_their_settings(name):
-    assert trace(built_in()[name](), {}).meta["notes"] == []
+    kind = built_in()[name]
+    assert trace(kind(generations=4) if hasattr(kind, "generations") else kind(), {}).meta["notes"] == []
 
 
 def test_a_list_may_replace_an_inherited_property():

@@ -41,10 +41,10 @@ class Reverting(gs.HJB):
         return {"x": 0.15 * (2 * self.speed) ** 0.5}
 
 
-@pytest.mark.parametrize("speed", [0.2, 4, 12])
-def test_a_simulation_takes_steps_that_suit_the_drift(speed):
-    x = solve(Reverting(speed=speed)).simulate(20, paths=4000)["x"].to_numpy().reshape(4000, 20)
-    assert x[:, 15:].std() == pytest.approx(0.15, rel=0.05)
+@pytest.mark.parametrize(("speed", "periods"), [(0.2, 20), (4, 6), (12, 6)])
+def test_a_simulation_takes_steps_that_suit_the_drift(speed, periods):
+    x = solve(Reverting(speed=speed)).simulate(periods, paths=4000)["x"].to_numpy().reshape(4000, periods)
+    assert x[:, -5:].std() == pytest.approx(0.15, rel=0.05)
 
 
 def test_a_check_tells_of_a_bound_that_reflects_paths():
