@@ -24,17 +24,17 @@ class Exits(NamedTuple):
     overshoot: Floats
     """The farthest that any next state lies beyond it, as a share of the box's width."""
 
-    def advice(self, space: StateSpace, function: str) -> str:
-        """To widen the bound that is passed most, or nothing if none is."""
+    def advice(self, space: StateSpace, function: str, is_widened: bool = False) -> str:
+        """About the bound that is passed most, or nothing if none is."""
         if not self.shares.any():
             return ""
         dimension, side = np.unravel_index(self.shares.argmax(), self.shares.shape)
         share = f"{self.shares.max():.0%}" if self.shares.max() >= 0.01 else "Under 1%"
-        return (
-            f"{share} of next period's states have `{space.continuous.columns[dimension]}` {('below', 'above')[side]} "
-            f"{space.box[dimension, side]:g}, where the {function} is extrapolated. "
-            f"{('Lower', 'Raise')[side]} that bound in `states`."
-        )
+        name, bound = space.continuous.columns[dimension], space.box[dimension, side]
+        fact = f"{share} of next period's states have `{name}` {('below', 'above')[side]} {bound:g}"
+        if is_widened:
+            return f"{fact}, so the model was solved beyond that bound too. If it is a limit, make it a constraint."
+        return f"{fact}, where the {function} is extrapolated. {('Lower', 'Raise')[side]} that bound in `states`."
 
 
 def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floats, periods: int = 1) -> Exits:

@@ -31,6 +31,8 @@ _MOST_ROUNDS = 12
 _PATIENCE = 300
 """The most iterations on one grid, where there is another basis to try."""
 
+_NO_WIDER = "The model could not be solved on a wider range, so the estimated error leaves this out."
+
 _FINER_ERROR = 0.5, 4.0
 """The least and the most that the finer solution's error is taken to be, over that difference."""
 
@@ -171,7 +173,8 @@ class Control:
                 if not (again and review.verdict and review.verdict.cause == "extrapolation"):
                     explained = np.minimum(attempt.gain * np.abs(found.effects["extrapolation"]), explained)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
-        review.verdict = self._verdict(errors, parts, jumps, found)
+        is_widened = not is_reference and domain.is_widened(attempt.discretisation.boxes, self.plans.declared)
+        review.verdict = self._verdict(errors, parts, jumps, found, is_widened)
         if is_reference:
             assert answer is not None
             return self._finish(checkpoint, review, answer)
@@ -179,6 +182,8 @@ class Control:
         review.answer, review.policies = attempt, found.policies
         review.rounds += 1
         if is_compared and (review.verdict.estimate <= self.target or not self.plans.refines):
+            if review.caution and not is_widened and (advice := self._advice(found, is_widened)):
+                attempt.notes = [*attempt.notes, f"{advice} {_NO_WIDER}"]
             return self._finish(checkpoint, review, attempt)
         review.overshoot = found.exits().overshoot
         self.plans.judge_basis(review, fall)
@@ -190,12 +195,17 @@ class Control:
         ratio = now.indicator / before.indicator if is_finer and before.indicator > 1e-12 else fall or 0.0
         return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))
 
-    def _verdict(self, errors: Floats, parts: dict[str, float], jumps: bool, found: Findings) -> Verdict:
+    def _verdict(
+        self, errors: Floats, parts: dict[str, float], jumps: bool, found: Findings, is_widened: bool = False
+    ) -> Verdict:
         verdict = Verdict.of(self.sample, self.operator.judged_names, errors, parts, jumps)
         if verdict.cause != "extrapolation":
             return verdict
+        return replace(verdict, advice=self._advice(found, is_widened and verdict.estimate <= self.target))
+
+    def _advice(self, found: Findings, is_widened: bool) -> str:
         function = "value function" if self.problem.kind == "bellman" else "policy"
-        return replace(verdict, advice=found.exits().advice(self.problem.space(1), function))
+        return found.exits().advice(self.problem.space(1), function, is_widened)
 
     def _judge_locally(
         self, checkpoint: Checkpoint, review: Review, found: Findings, effects: dict[str, Floats]

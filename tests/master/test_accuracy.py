@@ -173,3 +173,26 @@ def test_a_run_that_used_its_budget_says_so_and_goes_on_with_more(tmp_path):
         solve(Household(), out=tmp_path, accuracy=1e-4, budget=1e8 / plans.BUDGET)
     assert not gs.load(tmp_path).accuracy.met
     assert gs.resume(tmp_path, workers=1, budget=1, progress=False).accuracy.met
+
+
+class Fenced(gs.Bellman):
+    """Next period's state passes 1, beyond which the reward is NaN."""
+
+    beta = 0.5
+
+    def states(self):
+        return gs.Box(x=(0, 1))
+
+    def controls(self, s):
+        return {"v": (0, 1)}
+
+    def reward(self, s, u):
+        return (1 - s.x) ** 2.5 + s.x - u.v**2
+
+    def transition(self, s, u, shock):
+        return {"x": 0.9 * s.x + 0.1 + 0.1 * u.v}
+
+
+def test_extrapolation_that_no_wider_domain_can_check_is_pointed_out():
+    (note,) = solve(Fenced()).notes
+    assert "`x` above 1" in note and "could not be solved on a wider range" in note
