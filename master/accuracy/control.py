@@ -31,6 +31,7 @@ _MOST_ROUNDS = 12
 _PATIENCE = 300
 """The most iterations on one grid, where there is another basis to try."""
 
+_GIVEN_UP = "It did not converge."
 _NO_WIDER = "The model could not be solved on a wider range, so the estimated error leaves this out."
 
 _FINER_ERROR = 0.5, 4.0
@@ -118,7 +119,7 @@ class Control:
         most = min(cap, _PATIENCE) if self.plans.has_another_basis(review) else max(cap, _PATIENCE)
         if count >= most or (review.answer and attempt.work > 2 * self.plans.allowance(review)):
             review.exhausted = count < most
-            raise SolveError("It did not converge.")
+            raise SolveError(_GIVEN_UP)
 
     def _is_expendable(self, review: Review) -> bool:
         return review.answer is not None or self.plans.has_another_basis(review)
@@ -158,20 +159,11 @@ class Control:
         parts = {name: float(largest(own, jumps).max()) for name, own in effects.items() if name != "solved"}
         parts = (review.verdict.parts if review.verdict and is_reference else {}) | parts
         errors, fall = review.added, None
-        if answer is not None and review.policies is not None:
-            difference = np.abs(relative(review.policies, found.policies))
-            size, before = float(largest(difference, jumps).max()), review.difference
-            same = answer.discretisation.grid.approximation == attempt.discretisation.grid.approximation
-            fall, review.difference = size / before if before and same else None, size if same else None
-            errors = errors + difference * (
-                self.operator.coarser_error if is_reference else self._share_left(answer, attempt, fall)
-            )
-            if "extrapolation" in found.effects:  # as much of the difference as its effect could add up to
-                explained = errors - review.added
-                # After a second widening, the effect may take many steps to reach the sample.
-                again = domain.is_widened(answer.discretisation.boxes, self.plans.declared)
-                if not (again and review.verdict and review.verdict.cause == "extrapolation"):
-                    explained = np.minimum(attempt.gain * np.abs(found.effects["extrapolation"]), explained)
+        if answer is not None:
+            left, fall = self._left_of_difference(review, answer, attempt, found.policies)
+            errors = errors + left
+            if "extrapolation" in found.effects:
+                explained = self._by_extrapolation(review, answer, attempt.gain * found.effects["extrapolation"], left)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
         is_widened = not is_reference and domain.is_widened(attempt.discretisation.boxes, self.plans.declared)
         review.verdict = self._verdict(errors, parts, jumps, found, is_widened)
@@ -188,6 +180,25 @@ class Control:
         review.overshoot = found.exits().overshoot
         self.plans.judge_basis(review, fall)
         return self._go_on(checkpoint, review)
+
+    def _left_of_difference(
+        self, review: Review, before: Attempt, now: Attempt, policies: Floats
+    ) -> tuple[Floats, float | None]:
+        """The errors that two solutions' difference implies, and its size over the last one on the same basis."""
+        assert review.policies is not None
+        difference = np.abs(relative(review.policies, policies))
+        size, last = float(largest(difference, self.operator.may_jump(now)).max()), review.difference
+        same = before.discretisation.grid.approximation == now.discretisation.grid.approximation
+        fall, review.difference = size / last if last and same else None, size if same else None
+        share = self._share_left(before, now, fall) if self.plans.refines else self.operator.coarser_error
+        return share * difference, fall
+
+    def _by_extrapolation(self, review: Review, before: Attempt, effect: Floats, errors: Floats) -> Floats:
+        """As much of the errors as its effect could add up to."""
+        again = domain.is_widened(before.discretisation.boxes, self.plans.declared)
+        if again and review.verdict and review.verdict.cause == "extrapolation":
+            return errors  # After a second widening, the effect may take many steps to reach the sample.
+        return np.minimum(np.abs(effect), errors)
 
     def _share_left(self, before: Attempt, now: Attempt, fall: float | None) -> float:
         """If the error falls by the factor r from one solution to the next, r / (1 - r) of their difference is left."""
@@ -275,7 +286,7 @@ class Control:
                 checkpoint.attempt = self._first_attempt(review)
                 return None
         if not attempt.solved:
-            raise SolveError(review.failure if "did not converge" not in review.failure else failure)
+            raise SolveError(failure if review.failure == _GIVEN_UP else review.failure)
         attempt.notes = [*attempt.notes, failure]
         review.verdict = Verdict(1.0, "failure", {}, {}, {}, np.empty(0))
         return self._finish(checkpoint, review, attempt)
