@@ -36,7 +36,12 @@ _latest: deque[Basis] = deque(maxlen=4)
 
 @cache
 def family(approximation: str) -> type[Basis]:
-    return resolve_name(f"gridsolve.approximation.{_BASES[approximation][0]}")
+    return resolve_name(f"gridsolve.approximation.{_BASES[_plain(approximation)][0]}")
+
+
+def _plain(approximation: str) -> str:
+    """Without any limit on interactions, as in "sparse-2"."""
+    return approximation.partition("-")[0]
 
 
 def regular(box: Floats, settings: GridSettings) -> Basis:
@@ -74,6 +79,6 @@ def first(approximation: str, kind: str, dimensions: int) -> GridSettings:
             return GridSettings("graded", level=_GRADED_LEVELS.get(dimensions, 2), relative=True)
         return GridSettings(approximation, level=max(2, 8 // dimensions), basis="boundary-points", relative=True)
     sparse = 3 if dimensions <= 12 else 2
-    level = {"spline": max(2, 5 - dimensions), "sparse": sparse, "smolyak": sparse}.get(approximation, 0)
+    level = {"spline": max(2, 5 - dimensions), "sparse": sparse, "smolyak": sparse}.get(_plain(approximation), 0)
     degree = 8 if dimensions == 1 else 4 if dimensions <= 3 else 3
     return GridSettings(approximation, degree, level=level, basis="quadratic", relative=True)

@@ -47,6 +47,12 @@ class GridSettings:
     def finest_level(self) -> int:
         return self.max_level or self.level + 6
 
+    @property
+    def interactions(self) -> int | None:
+        """The most coordinates that a node may have off the centre: K, for the approximation "sparse-K"."""
+        limit = self.approximation.partition("-")[2]
+        return int(limit) if limit else None
+
 
 class Interpolant(Protocol):
     """A fitted function that is evaluated between kernels, on whole batches of points."""

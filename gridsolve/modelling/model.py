@@ -18,7 +18,7 @@ from gridsolve.errors import InputError, did_you_mean
 from gridsolve.modelling import given
 from gridsolve.modelling.settings import converted, default_of, differs, is_users
 
-Approximation = Literal["chebyshev", "sparse", "spline", "smolyak", "full"]
+Approximation = Literal["chebyshev", "sparse", "sparse-1", "sparse-2", "sparse-3", "spline", "smolyak", "full"]
 
 _PLAIN = (Real, str, tuple, list, dict, np.ndarray, type(None))
 
@@ -31,7 +31,7 @@ class Model:
     """The numerical settings of every model. A subclass adds its parameters, and may change these defaults."""
 
     approximation: Approximation = "chebyshev"
-    """One of "chebyshev", "sparse", "spline" and "smolyak"."""
+    """One of "chebyshev", "sparse", "spline" and "smolyak". In "sparse-2", at most 2 states interact in a term."""
 
     degree: int = 8
     """The total degree of the Chebyshev polynomials."""
@@ -66,7 +66,7 @@ class Model:
 
     _approximations: ClassVar[dict[str, tuple[str, ...]]] = {
         "chebyshev": ("degree", "stretch"),
-        "sparse": ("level", "threshold", "max_level", "basis"),
+        **dict.fromkeys(("sparse", "sparse-1", "sparse-2", "sparse-3"), ("level", "threshold", "max_level", "basis")),
         "spline": ("level", "threshold", "max_level"),
         "smolyak": ("level", "threshold", "max_level"),
     }
@@ -146,6 +146,11 @@ class Model:
             if name in vars(self) and differs(vars(self)[name], default_of(type(self), name)):
                 raise InputError(why)
         self._require_positive("degree", "level", "threshold", "max_level", "tolerance", "max_iterations", "batch")
+        if self.approximation.startswith("sparse-") and self.basis == "boundary-points":
+            raise InputError(
+                f"approximation={self.approximation} counts coordinates off the centre, but boundary points start "
+                "from the corners. Use another `basis`, or approximation=sparse."
+            )
         if self._refines() and self.max_level is not None and self.max_level < self.level:
             raise InputError(f"max_level={self.max_level} is below level={self.level}, where refinement starts.")
 

@@ -58,6 +58,7 @@ class Examination:
         self._count = default if points is None else whole_number("points", points)
         self.solved, self._seed, self._start = solved, whole_number("seed", seed, 0), start
         self._kept = solved.lifetime or math.ceil(self._count / PATHS)
+        self._thins = points is None
         self.warnings: list[str] = []
 
     @cached_property
@@ -80,6 +81,8 @@ class Examination:
         return samples
 
     def _measured(self, points: Points) -> Sample:
+        if self._thins and (most := self.solved.evaluator.most_checked):
+            points = points.where(np.random.default_rng([self._seed, 3]).permutation(len(points.t)) < most)
         errors = np.abs(self.solved.errors(points))
         if not (finite := np.isfinite(errors)).all():
             index = np.argmin(finite)

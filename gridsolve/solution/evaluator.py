@@ -40,6 +40,9 @@ class Evaluator(ABC):
     measured_on = "uniform"
     """Which errors are the headline of a check: "uniform" or "path"."""
 
+    most_checked: int | None = None
+    """Where errors are dear to measure, the number of points that a check takes unless it is told."""
+
     def __init__(self, problem: Problem, attempt: Attempt) -> None:
         self.problem, self.attempt, self.function = problem, attempt, cache(attempt.functions.__getitem__)
         self.output_layout = problem.policy

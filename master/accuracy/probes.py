@@ -55,6 +55,7 @@ class Findings:
 class Probes:
     def __init__(self, operator: Operator, attempt: Attempt, sample: Sample, wanted: Wanted) -> None:
         self._operator, self._attempt, self._sample, self._wanted = operator, attempt, sample, wanted
+        self._interpolates = operator.interpolates(attempt)
 
     @property
     def _other_rule(self) -> int:
@@ -85,9 +86,9 @@ class Probes:
         if wanted.cut is not None:
             box = wanted.cut[min(t + 1, len(wanted.cut) - 1)]
             changes.append(("extrapolation", replace(step, later=later.within(box))))
-        if wanted.local and not operator.interpolates:
+        if wanted.local and not self._interpolates:
             changes += [(f"{n} coarser", replace(step, later=later.truncated(n))) for n in (1, 2)]
-        if changes or wanted.local or operator.problem.kind == "bellman":
+        if changes or wanted.local or operator.problem.kind == "bellman" or not self._interpolates:
             yield from [("solved", step), *changes]
 
     @cached_property
@@ -115,14 +116,14 @@ class Probes:
     def read(self, tables: dict[str, list[Floats]]) -> Findings:
         """From a table for each change and period."""
         operator, sample = self._operator, self._sample
-        own = tables["solved"] if not operator.interpolates else []
-        for number, t in enumerate(sample.periods if operator.interpolates else ()):
+        own = tables["solved"] if not self._interpolates else []
+        for number, t in enumerate(sample.periods if self._interpolates else ()):
             at_points = tables["solved"][number] if tables else None
             own.append(operator.interpolated(self._attempt.functions[t], t, *sample.flat(t), at_points))
         judged = {name: operator.judged(np.concatenate(rows)) for name, rows in tables.items()}
         policies, solved = operator.judged(np.concatenate(own)), judged.pop("solved", None)
         effects = {} if solved is None else {name: relative(other, solved) for name, other in judged.items()}
-        if solved is not None and operator.interpolates:
+        if solved is not None and self._interpolates:
             effects["solved"] = relative(policies, solved)
         return Findings(policies, cache(partial(self._exits, own)), effects)
 

@@ -193,8 +193,7 @@ class BellmanOperator(Operator):
     def has_maxima(self) -> bool:
         return bool(self.problem.controls.size)
 
-    @property
-    def interpolates(self) -> bool:
+    def interpolates(self, attempt: Attempt) -> bool:
         """With no continuous control and no probability, it is the value that is judged."""
         return not self.problem.controls.size and self.problem.logit is None
 

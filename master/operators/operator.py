@@ -196,8 +196,7 @@ class Operator(ABC):
         """Whether a node's solution depends on where its search starts."""
         return False
 
-    @property
-    def interpolates(self) -> bool:
+    def interpolates(self, attempt: Attempt) -> bool:
         """Whether what a solution reports is interpolated, and not solved at each point."""
         return True
 

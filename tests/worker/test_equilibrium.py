@@ -14,7 +14,9 @@ from gridsolve.problems.kinds import problem_of
 from gridsolve.worker.equilibrium import marquardt, newton, rescue
 from gridsolve.worker.equilibrium.conditions import NextPeriod
 from gridsolve.worker.equilibrium.fused import FusedConditions
+from gridsolve.worker.equilibrium.jacobians import Jacobians
 from gridsolve.worker.equilibrium.nodes import Nodes
+from gridsolve.worker.equilibrium.outcomes import outcomes_of
 from gridsolve.worker.equilibrium.staged import StagedConditions
 from gridsolve.worker.kernels.device import CPU
 
@@ -79,6 +81,76 @@ def test_the_jacobian_is_that_of_the_residuals(model, kind):
     for k, step in enumerate(1e-6 * np.eye(len(u))[:, :, None]):
         up, down = (conditions.residuals(u + sign * step, conditions.nodes) for sign in (1, -1))
         np.testing.assert_allclose(jacobians[:, :, k].T, (up - down) / 2e-6, rtol=1e-6, atol=1e-7)
+
+
+class Regions(gs.Equilibrium):
+    """Each shock moves one state, which a control moves too, and the successors have different policies."""
+
+    def states(self):
+        return gs.Box(w=(1, 2), size=8), gs.Markov(z=[0.9, 1.1], transition=[[0.8, 0.2], [0.3, 0.7]], size=None)
+
+    def shocks(self):
+        return gs.Normal(e=(0.01, 0.05), size=8, rule="monomial")
+
+    def controls(self, s):
+        return {"a": (0, None)}
+
+    def guess(self, s):
+        return {"a": s.z * s.w * np.mean(s.w) / 2}
+
+    def transition(self, s, u, shock):
+        return {"w": u.a * np.exp(shock.e)}
+
+    def expectations(self, s, u, s_next, u_next):
+        return {"m": s_next.z * s_next.w * u_next.a}
+
+    def equations(self, s, u, E):
+        return {"a": u.a + E.m / 10 - s.w}
+
+
+class Taxed(Regions):
+    def transition(self, s, u, shock):
+        return {"w": u.a * np.exp(shock.e) * shock.z}
+
+
+@pytest.mark.parametrize(
+    "model", [IRBC(countries=6, irreversible=True), Regions(level=3), Taxed(level=3)], ids=["irbc", "regions", "taxed"]
+)
+def test_the_residuals_from_clusters_of_outcomes_are_those_from_every_outcome(model):
+    conditions, u = conditions_of(model, 11)
+    problem, space = conditions.problem, conditions.problem.spaces[0]
+    assert outcomes_of(problem, 0).clustered[0].rows <= 5
+    blocks, expected = problem.at(0, conditions.x, 0) | {"u": u}, 0.0
+    for (shock, weight), (to, chance) in itertools.product(
+        zip(*problem.rule(0), strict=True), zip(*space.successors(0), strict=True)
+    ):
+        x = problem.evaluate("transition", **blocks, e=shock, z_next=space.values(to))
+        later = {"x_next": x, "z_next": space.values(to), "u_next": conditions.later.at(to, x)}
+        expected += weight * chance * problem.evaluate("expectations", **blocks, **later)
+    by_numpy = problem.evaluate("equations", **blocks, E=expected)
+    np.testing.assert_allclose(conditions.residuals(u, conditions.nodes), by_numpy, atol=1e-13)
+
+
+def test_the_jacobian_at_the_mean_shock_leads_to_the_same_solution():
+    conditions, start = conditions_of(Regions(level=3))
+    batch, mean = Nodes(conditions, np.ones(len(start)), 1e-12), conditions.cheaper()
+    (rough, solved), (exact, _) = batch.newton(start, batch.all, mean), batch.newton(start, batch.all)
+    assert mean is not None and solved.all()
+    np.testing.assert_allclose(rough, exact, atol=1e-12)
+
+
+def test_kept_factors_follow_the_jacobians_and_the_unknowns_that_are_held():
+    rng, places = np.random.default_rng(0), np.arange(5)
+    matrices, right, held = rng.normal(size=(5, 30, 30)), rng.normal(size=(30, 5)), np.zeros((30, 5), bool)
+    matrices[3, :, 7], matrices[4, 2, 2] = 0.0, np.inf
+    kept, plain = Jacobians.of(matrices.copy()), Jacobians(matrices)
+    assert np.isnan(kept.solve(places, held, right)).all(axis=0).tolist() == [False] * 3 + [True] * 2
+    held[7, [0, 3]] = held[2, 4] = True
+    for jacobians in (kept, plain):
+        jacobians.renew(places[1:2], 2 * np.eye(30)[None])
+    for some in (places, places[[1, 4]]):
+        found, expected = (own.solve(some, held[:, some], right[:, some]) for own in (kept, plain))
+        np.testing.assert_allclose(found, expected, atol=1e-10, equal_nan=False)
 
 
 def test_the_average_of_policies_on_grids_that_differ():

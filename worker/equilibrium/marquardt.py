@@ -7,7 +7,7 @@ b >= 0 and a b = 0. Two of them, nested, serve a control with two bounds (Billup
 import numpy as np
 
 from gridsolve.arrays import Floats, Integers
-from gridsolve.worker.equilibrium.newton import solve_linear
+from gridsolve.worker.equilibrium.jacobians import solve_linear
 from gridsolve.worker.equilibrium.nodes import Nodes
 
 _MOST_STEPS = 60

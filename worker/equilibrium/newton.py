@@ -9,7 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gridsolve.arrays import Array, Booleans, Floats, Integers
+from gridsolve.arrays import Booleans, Floats, Integers
+from gridsolve.worker.equilibrium.jacobians import Jacobians
 
 _MOST_STEPS = 60
 _FAST = 0.1
@@ -53,8 +54,9 @@ def solve(
         return np.max(np.abs(steps) / scale, axis=0)
 
     with np.errstate(all="ignore"):
-        residuals, jacobians = (cheaper or problem).linearised(u, nodes)
-        step = _step(jacobians, problem.residuals(u, nodes) if cheaper else residuals, lower - u, upper - u, scale)
+        residuals, matrices = (cheaper or problem).linearised(u, nodes)
+        jacobians, residuals = Jacobians.of(matrices), problem.residuals(u, nodes) if cheaper else residuals
+        step = _step(jacobians, places, residuals, lower - u, upper - u, scale)
         share, fresh = np.ones_like(u[0]), np.full_like(solved, not cheaper)
         forced = np.zeros_like(share)
         for count in range(_MOST_STEPS):
@@ -64,11 +66,12 @@ def solve(
             if not (going := (np.isfinite(length) | untried) & ~done & (forced <= _MOST_FORCED)).any():
                 break
             if not going.all():
-                places, jacobians, fresh, forced = places[going], jacobians[going], fresh[going], forced[going]
+                places, fresh, forced = places[going], fresh[going], forced[going]
                 u, step, lower, upper, share, length = (a[..., going] for a in (u, step, lower, upper, share, length))
 
             trial = np.clip(u + share * step, lower, upper)
-            following = _step(jacobians, problem.residuals(trial, nodes[places]), lower - trial, upper - trial, scale)
+            residuals = problem.residuals(trial, nodes[places])
+            following = _step(jacobians, places, residuals, lower - trial, upper - trial, scale)
             ratio = size(following) / length
             taken = (ratio <= 1 - share / 4) | (np.isfinite(ratio) & (share <= _SHORTEST))
             fast, cut = (share == 1) & (ratio <= _FAST), ~taken & fresh
@@ -76,9 +79,10 @@ def solve(
             u, step = np.where(taken, trial, u), np.where(fast, following, step)
             share, fresh = np.where(cut, share / 2, 1.0), ~fast
             if (again := np.flatnonzero(~fast & ~cut)).size:
-                at = u[:, again]
-                residuals, jacobians[again] = problem.linearised(at, nodes[places[again]])
-                step[:, again] = _step(jacobians[again], residuals, lower[:, again] - at, upper[:, again] - at, scale)
+                at, own = u[:, again], places[again]
+                residuals, matrices = problem.linearised(at, nodes[own])
+                jacobians.renew(own, matrices)
+                step[:, again] = _step(jacobians, own, residuals, lower[:, again] - at, upper[:, again] - at, scale)
     return result, solved
 
 
@@ -89,21 +93,22 @@ def _beside_pole(step: Floats, u: Floats, lower: Floats, upper: Floats, scale: F
     return creeping.sum(axis=0) > 0
 
 
-def _step(jacobians: Floats, residuals: Floats, down: Floats, up: Floats, scale: Floats) -> Floats:
+def _step(jacobians: Jacobians, places: Integers, residuals: Floats, down: Floats, up: Floats, scale: Floats) -> Floats:
     """down <= step <= up complementary to residuals + J step, by guessing which bounds bind until none is wrong.
 
     Where the guesses go round in a circle the first one's step stands, though it crosses a bound.
     """
     low, high = (down == 0) & (residuals > 0), (up == 0) & (residuals < 0)
-    step = trial = _held(jacobians, residuals, low | high, np.zeros_like(down))
+    step = trial = _held(jacobians, places, residuals, low | high, np.zeros_like(down))
     nodes, slack = np.flatnonzero(np.ones_like(down[0], bool)), 10 * _ROUNDING * scale
     was_low, was_high = low, high
     for pivot in range(_MOST_PIVOTS):
         free = ~(low | high)
         now_low, now_high = free & (trial < down - slack), free & (trial > up + slack)
         if not free.all():
-            left = residuals + np.einsum("nij,jn->in", jacobians, trial)
-            rounding = np.einsum("nij,j->in", np.abs(jacobians), slack[:, 0])
+            matrices = jacobians.at(places)
+            left = residuals + np.einsum("nij,jn->in", matrices, trial)
+            rounding = np.einsum("nij,j->in", np.abs(matrices), slack[:, 0])
             now_low, now_high = now_low | (low & (left >= -rounding)), now_high | (high & (left <= rounding))
         wrong = ((now_low != low) | (now_high != high)).any(axis=0) & np.isfinite(trial).all(axis=0)
         if pivot:
@@ -112,30 +117,16 @@ def _step(jacobians: Floats, residuals: Floats, down: Floats, up: Floats, scale:
             wrong &= ((now_low != was_low) | (now_high != was_high)).any(axis=0)
         if not wrong.any():
             break
-        nodes, jacobians = nodes[wrong], jacobians[wrong]
+        nodes, places = nodes[wrong], places[wrong]
         residuals, down, up = (a[:, wrong] for a in (residuals, down, up))
         was_low, was_high, low, high = (a[:, wrong] for a in (low, high, now_low, now_high))
-        trial = _held(jacobians, residuals, low | high, np.where(low, down, up))
+        trial = _held(jacobians, places, residuals, low | high, np.where(low, down, up))
     return step
 
 
-def _held(jacobians: Floats, residuals: Floats, held: Booleans, moves: Floats) -> Floats:
+def _held(jacobians: Jacobians, places: Integers, residuals: Floats, held: Booleans, moves: Floats) -> Floats:
     """The step that `moves` the unknowns that are `held`, and solves the others' linearised equations."""
-    if held.any():
-        diagonal = np.cumsum(np.ones_like(residuals[:, 0]))
-        jacobians = np.where(held.T[:, :, None], diagonal[:, None] == diagonal, jacobians)
-    step = solve_linear(jacobians, np.where(held, moves, -residuals).T).T
+    step = jacobians.solve(places, held, np.where(held, moves, -residuals))
     # An infinite residual must not pass for a bound that binds, nor an infinite slope for a step of 0.
-    sound = np.isfinite(residuals).all(axis=0) & np.isfinite(jacobians).all(axis=(1, 2))
+    sound = np.isfinite(residuals).all(axis=0) & np.isfinite(step).all(axis=0)
     return np.where(sound, np.where(held, moves, step), np.nan)
-
-
-def solve_linear(matrices: Array, vectors: Array) -> Floats:
-    """For each node, matrix⁻¹ vector. It is not finite where the matrix is singular."""
-    try:
-        return np.linalg.solve(matrices, vectors[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:  # NumPy's alone, and for the whole batch
-        regular = np.isfinite(np.linalg.slogdet(matrices)[1])
-        solutions = np.full_like(vectors, np.nan)
-        solutions[regular] = np.linalg.solve(matrices[regular], vectors[regular, :, None])[:, :, 0]
-        return solutions

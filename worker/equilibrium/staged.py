@@ -4,10 +4,11 @@
     dF/du = F_u + F_E Σ w (H_u + H_p P_x T_u)
 
 H has T spliced in, so H_u holds all that does not pass through the interpolant P. This suits many dimensions, where the
-Jacobian is too large to write out. Arrays are made by the `*_like` functions, so that they stay on the nodes' device.
+Jacobian is too large to write out. Newton's method mostly needs only the residuals in every outcome, and steps with the
+Jacobian of the mean outcome. Arrays are made by the `*_like` functions, so that they stay on the nodes' device.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from copy import copy
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,10 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gridsolve.approximation.basis import Interpolant
+from gridsolve.approximation.clusters import ClusterInterpolant
 from gridsolve.approximation.fitted import Fitted, averaged
 from gridsolve.arrays import Floats, Integers
 from gridsolve.problems.equilibrium import EquilibriumProblem
 from gridsolve.worker.equilibrium.conditions import Conditions, NextPeriod
+from gridsolve.worker.equilibrium.outcomes import Outcomes, outcomes_of
 from gridsolve.worker.equilibrium.stages import stages_for
 from gridsolve.worker.kernels.device import Device
 from gridsolve.worker.kernels.kernel import Blocks
@@ -26,8 +29,17 @@ from gridsolve.worker.kernels.kernel import Blocks
 _FEWEST_POINTS = 64
 """With fewer at a time, calls would cost more than the arithmetic."""
 
-_COSTLY_JACOBIAN = 2000
-"""Successors times unknowns squared, above which the first Jacobian is that of the average successor."""
+_VECTOR = 8
+"""A kernel that sums over outcomes is given a multiple of so many nodes, which fills its vectors."""
+
+_COSTLY_JACOBIAN, _MANY_UNKNOWNS = 2000, 8
+"""The first Jacobian is that of the mean outcome if outcomes times unknowns squared exceed the first number.
+
+Shocks count as outcomes only with as many unknowns as the second. With fewer, a Jacobian costs about a residual.
+"""
+
+_SMALL_POLICIES = 2**19
+"""Successors with up to so many coefficients in all are interpolated in one call."""
 
 _averaged = lru_cache(1)(averaged)
 
@@ -36,6 +48,20 @@ class _Successor(NamedTuple):
     z: Floats
     probability: float
     policy: Fitted
+
+
+@lru_cache(3)
+def _side_by_side(policies: Sequence[Fitted], columns: int) -> Interpolant | None:
+    """The leading columns of each, as one function, if they are small and share their basis."""
+    basis = policies[0].grids.each[0]
+    if basis.terms * columns * len(policies) > _SMALL_POLICIES or any(own.grids.each[0] != basis for own in policies):
+        return None
+    return basis.interpolant(np.hstack([own.coefficients[:, :columns] for own in policies]))
+
+
+def _counted(like: Floats) -> Floats:
+    """0, 1, 2 and so on down the first axis, on the same device."""
+    return np.cumsum(np.ones_like(like), axis=0) - 1
 
 
 class StagedConditions(Conditions):
@@ -47,19 +73,27 @@ class StagedConditions(Conditions):
         super().__init__(problem, device, t, x, states, later)
         self.kernels, space, state = stages_for(problem.formulas, device), problem.spaces[0], int(states[0])
         self._shared |= {"z": device.put(space.values(state))}
-        points, weights = problem.rule(later.quadrature)
-        self._shocks, self._weights = device.put(points.T), device.put(weights)
         pairs = zip(*space.successors(state), strict=True)
-        self._successors = [_Successor(device.put(space.values(to)), chance, later.policy(to)) for to, chance in pairs]
+        successors = [_Successor(space.values(to), chance, later.policy(to)) for to, chance in pairs]
+        self._expect_over(successors, outcomes_of(problem, later.quadrature))
+
+    def _expect_over(self, successors: list[_Successor], outcomes: Outcomes) -> None:
+        put, (z, chances, _) = self.device.put, zip(*successors, strict=True)
+        self._successors, self._outcomes = successors, outcomes
+        self._outer = {"z_next": put(np.array(z)), "chance": put(np.array(chances)[:, None])}
+        self._inner = {"e": put(outcomes.shocks), "weight": put(outcomes.weights[:, None])}
+        self._weights = self._inner["weight"][:, 0]
 
     def cheaper(self) -> "StagedConditions | None":
-        count = len(self._successors)
-        if count <= 2 or count * self.problem.controls.size**2 <= _COSTLY_JACOBIAN:
+        unknowns = self.problem.controls.size
+        count = len(self._successors) * (len(self._weights) if unknowns >= _MANY_UNKNOWNS else 1)
+        if count <= 2 or count * unknowns**2 <= _COSTLY_JACOBIAN:
             return None
         z, chances, policies = zip(*self._successors, strict=True)
-        average = copy(self)
         mean = sum((own * chance for own, chance in zip(z, chances, strict=True)), 0 * z[0]) / sum(chances)
-        average._successors = [_Successor(mean, 1.0, _averaged(policies, chances, self.kernels.leading))]
+        policy = policies[0] if len(policies) == 1 else _averaged(policies, chances, self.kernels.leading)
+        average, outcomes = copy(self), self._outcomes.mean() if unknowns >= _MANY_UNKNOWNS else self._outcomes
+        average._expect_over([_Successor(mean, 1.0, policy)], outcomes)
         return average
 
     def _run(self, name: str, **blocks: Floats) -> Blocks:
@@ -70,9 +104,7 @@ class StagedConditions(Conditions):
         return ends["lower"], ends["upper"]
 
     def residuals(self, u: Floats, nodes: Integers) -> Floats:
-        x = self.x[:, nodes]
-        expected = self._spread(self._expectations("terms", x, u, self.kernels.leading))
-        return self._run("equations", x=x, u=u, E=expected)["residuals"]
+        return self._with_expectations("equations", self.x[:, nodes], u)
 
     def linearised(self, u: Floats, nodes: Integers) -> tuple[Floats, Floats]:
         """The residuals, and their Jacobians as (nodes, equations, unknowns)."""
@@ -87,29 +119,65 @@ class StagedConditions(Conditions):
         return residuals, jacobians
 
     def after(self, u: Floats, name: str) -> Floats:
-        blocks = {"x": self.x, "u": u}
         if "E" in self.problem.formulas.graphs[name].inputs:
-            blocks["E"] = self._expectations("all terms", self.x, u, self.kernels.leading_for_all)
-        return next(iter(self._run(name, **blocks).values()))
+            return self._with_expectations(name, self.x, u)
+        return next(iter(self._run(name, x=self.x, u=u).values()))
 
-    def _parts(self, count: int, numbers_a_point: int) -> list[slice]:
+    def _parts(self, count: int, numbers_a_point: int, multiple: int = 1) -> list[slice]:
         points = max(_FEWEST_POINTS, self.device.numbers_at_once // numbers_a_point)
-        most = max(1, points // len(self._weights))
+        most = multiple * max(1, points // len(self._weights) // multiple)
         return [slice(first, first + most) for first in range(0, count, most)]
 
-    def _outcomes(self, transition: str, x: Floats, u: Floats) -> Iterator[tuple[Interpolant, Blocks, Blocks]]:
-        """For each successor: its policy, the blocks with a column for each node and shock, and the next states.
+    def _with_expectations(self, name: str, x: Floats, u: Floats) -> Floats:
+        """One of the model's methods of (s, u, E)."""
+        columns, count = self.kernels.leading_for(name), len(self._weights)
+        parts: list[Floats] = []
+        for part in self._parts(x.shape[1], columns * len(self._successors) + len(x), _VECTOR):
+            blocks = {"x": x[:, part], "u": u[:, part]}
+            table, stride = self._next_policies(blocks, columns)
+            width = table.shape[1]
+            blocks["node_at"] = _counted(blocks["u"][0])[None] * (count * width)
+            outer = self._outer | {"successor_at": _counted(self._outer["chance"]) * stride}
+            inner = self._inner | {"shock_at": _counted(self._inner["weight"]) * width}
+            kernel, functions = self.kernels[name], self.problem.kernel_functions
+            parts += kernel(functions, outer, inner, **self._shared, **blocks, policy=table.ravel()).values()
+        return np.concatenate(parts, axis=1)
+
+    def _next_policies(self, nodes: Blocks, columns: int) -> tuple[Floats, int]:
+        """A table with a row for each node and shock, and the distance in it from one successor to the next."""
+        policies = tuple(own.policy for own in self._successors)
+        if len(policies) > 1 and self.kernels.same_for_successors and (joint := _side_by_side(policies, columns)):
+            return next(self._tables([joint], nodes, columns * len(policies))), columns
+        tables = list(self._tables([own.interpolants[0] for own in policies], nodes, columns))
+        return tables[0] if len(tables) == 1 else np.concatenate(tables, axis=0), tables[0].size
+
+    def _tables(self, policies: list[Interpolant], nodes: Blocks, columns: int) -> Iterator[Floats]:
+        """The policies of the first successors, each with at least so many columns."""
+        policies, clustered = list(map(self.device.interpolant, policies)), self._outcomes.clustered
+        if clustered and (own := [policy for policy in policies if isinstance(policy, ClusterInterpolant)]):
+            cluster, shocks = clustered
+            for in_clusters, (_, moved) in zip(own, self._moves("transition", nodes, shocks), strict=False):
+                yield in_clusters.on_clusters(
+                    cluster, moved["x_next"].T.reshape(-1, cluster.rows, len(self.x)), columns
+                )
+            return
+        for policy, (_, moved) in zip(policies, self._moves("transition", nodes, self._inner["e"]), strict=False):
+            table = np.empty_like(self.x, shape=(moved["x_next"].shape[1], columns), order="C")
+            policy.evaluate(moved["x_next"].T, table)
+            yield table
+
+    def _moves(self, transition: str, nodes: Blocks, shocks: Floats) -> Iterator[tuple[Blocks, Blocks]]:
+        """For each successor: the blocks with a column for each node and row of `shocks`, and the next states.
 
         A node's shocks lie side by side, since a sparse grid is quickest at points that are close.
         """
-        count, moved = x.shape[1], None
-        blocks = {name: np.repeat(block, len(self._weights), axis=1) for name, block in (("x", x), ("u", u))}
-        blocks["e"], weights = np.tile(self._shocks, (1, count)), np.tile(self._weights, (1, count))
-        for successor in self._successors:
-            blocks["z_next"], blocks["w"] = successor.z, weights * successor.probability
+        blocks, moved = {name: np.repeat(block, len(shocks), axis=1) for name, block in nodes.items()}, None
+        blocks["e"] = np.tile(shocks.T, (1, nodes["u"].shape[1]))
+        for z in self._outer["z_next"]:
+            blocks["z_next"] = z
             if moved is None or not self.kernels.same_for_successors:
                 moved = self._run(transition, **blocks)
-            yield self.device.interpolant(successor.policy.interpolants[0]), blocks, moved
+            yield blocks, moved
 
     def _summed(self, terms: Floats) -> Floats:
         """Over each node's shocks."""
@@ -125,19 +193,6 @@ class StagedConditions(Conditions):
         expected[self.kernels.needed] = needed
         return expected
 
-    def _expectations(self, terms: str, x: Floats, u: Floats, columns: int) -> Floats:
-        parts = []
-        for part in self._parts(x.shape[1], 4 * (columns + len(x))):
-            total: Floats | None = None
-            for policy, blocks, moved in self._outcomes("transition", x[:, part], u[:, part]):
-                p = np.empty_like(x, shape=(columns, moved["x_next"].shape[1]), order="C")
-                policy.evaluate(moved["x_next"].T, p.T)
-                found = self._run(terms, **blocks, p=p)["terms"]
-                total = found if total is None else np.add(total, found, out=total)
-            assert total is not None
-            parts.append(self._summed(total))
-        return np.concatenate(parts, axis=1)
-
     def _linear_expectations(self, x: Floats, u: Floats) -> tuple[Floats, Floats]:
         """The expectations that the equations read, and their slopes as (expectations, unknowns, nodes)."""
         kernels, points = self.kernels, x.shape[1] * len(self._weights)
@@ -145,11 +200,15 @@ class StagedConditions(Conditions):
         gradient = np.empty_like(x, shape=(kernels.leading, len(kernels.moved), points), order="C")
         sums: dict[str, Floats] = {}
         through: Floats | None = None
-        for policy, blocks, moved in self._outcomes("linear transition", x, u):
-            policy.evaluate(
+        weights, moves = (
+            np.tile(self._weights, (1, x.shape[1])),
+            self._moves("linear transition", {"x": x, "u": u}, self._inner["e"]),
+        )
+        for successor, (blocks, moved) in zip(self._successors, moves, strict=True):
+            self.device.interpolant(successor.policy.interpolants[0]).evaluate(
                 moved["x_next"].T, p.T, gradient.transpose(2, 0, 1) if kernels.moved else None, dimensions=kernels.moved
             )
-            found = self._run("linear terms", **blocks, p=p)
+            found = self._run("linear terms", **blocks, p=p, w=weights * successor.probability)
             for name in ("terms", "by_u"):
                 sums[name] = np.add(sums[name], found[name], out=sums[name]) if name in sums else found[name]
             slopes = gradient if kernels.certain_moves else self._by_controls(gradient, moved["by_u"])

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from types import ModuleType
 from typing import ClassVar, Self
 
 import numpy as np
 
 from gridsolve.approximation.basis import Basis, Derivatives, GridSettings, Interpolant, Tables
-from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant, pointwise
+from gridsolve.approximation.clusters import Cluster
+from gridsolve.approximation.sparse import SparseGrid, SparseInterpolant, indices, interactions, nearby, pointwise, size
 from gridsolve.approximation.sparse.cuda import CudaInterpolant
+from gridsolve.approximation.sparse.functions import ZERO_BOUNDARY, Family
 from gridsolve.arrays import Arrays, Floats, Integers
 from gridsolve.symbolic.expression import Value, call
 from gridsolve.symbolic.graph import Functions
@@ -28,11 +30,16 @@ class Sparse(Basis):
 
     @classmethod
     def regular(cls, box: Floats, settings: GridSettings) -> Self:
-        return cls(SparseGrid(box, settings.level, settings.basis))
+        if (most := settings.interactions) is None:
+            return cls(SparseGrid(box, settings.level, settings.basis))
+        centre, rise = SparseGrid(box, 1, settings.basis), settings.level - 1
+        size.require_room_for_level(centre._family, len(box), rise, most)
+        return cls(centre._with(indices.regular(centre._family, len(box), rise, most)))
 
     @classmethod
     def count(cls, dimensions: int, settings: GridSettings) -> int:
-        return SparseGrid.count(dimensions, settings.level, settings.basis)
+        whole, most = SparseGrid.count(dimensions, settings.level, settings.basis), settings.interactions
+        return whole if most is None else size.count(Family.named(settings.basis), dimensions, settings.level - 1, most)
 
     @classmethod
     def coarser(cls, settings: GridSettings) -> GridSettings | None:
@@ -58,7 +65,10 @@ class Sparse(Basis):
         return self.grid.to_arrays()
 
     def describe(self) -> str:
-        first, last = self.grid.levels[[0, -1]].tolist()
+        (first, last), most = self.grid.levels[[0, -1]].tolist(), self.grid._indices.shape[1]
+        is_limited = first == 1 and most < min(last - 1, self.dimensions)
+        if is_limited and len(self) == size.count(self.grid._family, self.dimensions, last - 1, most):
+            return f"sparse-{most} of level {last}"
         is_regular = last < first + 30 and len(self) == SparseGrid.count(self.dimensions, last, self.grid.basis)
         return f"sparse of level {last}" if is_regular else f"adaptive sparse up to level {last}"
 
@@ -82,8 +92,14 @@ class Sparse(Basis):
         return coefficients[:, None]
 
     def refined(self, excess: Floats, settings: GridSettings) -> Self:
-        finer = self.grid.refine(excess[:, 0] >= 1, _DEEPEST if settings.relative else settings.finest_level)
-        return self if finer is self.grid else type(self)(finer)
+        grid, active, finest = self.grid, excess[:, 0] >= 1, _DEEPEST if settings.relative else settings.finest_level
+        if (most := settings.interactions) is None:
+            finer = grid.refine(active, finest)
+        else:
+            family, points, chosen = grid._family, grid._indices, active & (grid.levels < finest)
+            added = interactions.children(family, points, chosen, active, self.dimensions, most)
+            finer = grid._with(indices.closed(family, points, added))
+        return self if finer is grid else type(self)(finer)
 
     def pruned(self, excess: Floats) -> Self:
         return type(self)(self.grid.coarsen(excess >= 1))
@@ -123,7 +139,13 @@ class Sparse(Basis):
         return 300 + min(math.comb(rise + self.dimensions, self.dimensions), len(self) ** 0.8) * (20 + columns / 2)
 
     def interpolant(self, coefficients: Floats) -> Interpolant:
-        return _InBatches(SparseInterpolant(self.grid, coefficients))
+        fitted = SparseInterpolant(self.grid, coefficients)
+        starts_constant = self.grid._family.kind < ZERO_BOUNDARY  # Otherwise each term has every dimension.
+        return _InClusters(fitted, self._visits) if starts_constant else _InBatches(fitted)
+
+    @cached_property
+    def _visits(self) -> Callable[[Cluster], nearby.Visits]:
+        return cache(partial(nearby.visits, self.grid._tree))
 
     @property
     def finest_cells(self) -> Integers:
@@ -178,3 +200,14 @@ class _InBatches:
 
     def on_gpu(self, cupy: ModuleType, launcher: Callable[[str, str], Callable[..., None]]) -> Interpolant:
         return CudaInterpolant(self._interpolant, cupy, launcher)
+
+
+class _InClusters(_InBatches):
+    def __init__(self, interpolant: SparseInterpolant, visits: Callable[[Cluster], nearby.Visits]) -> None:
+        super().__init__(interpolant)
+        self._visits = visits
+
+    def on_clusters(self, cluster: Cluster, rows: Floats, outputs: int) -> Floats:
+        grid, strips = self._interpolant.grid, self._interpolant._strips
+        leading = strips[: -(-outputs // strips.shape[2])]
+        return nearby.sums(grid._tree, self._visits(cluster), grid._in_unit_box(rows), leading)

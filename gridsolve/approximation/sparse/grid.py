@@ -312,13 +312,18 @@ class SparseInterpolant:
         held = 3 * place.size + lanes * sum(len(chosen) ** order for order in results)
         step = walk.BLOCK * max(1, _CHUNK // (walk.BLOCK * held))
         for start in range(0, len(rows), step):
-            factors, done = walk.factors_at(tree, grid._in_unit_box(rows[start : start + step])), 0
+            x = grid._in_unit_box(rows[start : start + step])
+            factors, done = walk.factors_at(tree, walk.in_whole_blocks(x)), 0
             for highest in reversed(results):  # Strips that need the same derivatives share a walk.
                 if (end := -(-results[highest].shape[1] // lanes)) > done:
                     found = walk.sums(tree, factors, strips[done:end], highest, place.ravel(), len(chosen))
-                    for sums, first in zip(found, range(done * lanes, end * lanes, lanes), strict=True):
-                        part = slice(start, start + step), slice(first, first + lanes)
-                        _unpack(sums, scale, {n: each[part] for n, each in results.items() if first < each.shape[1]})
+                    for order, result in results.items():
+                        _unpack(
+                            found[:, :, : len(x)],
+                            scale,
+                            order,
+                            result[start : start + step, done * lanes : end * lanes],
+                        )
                     done = end
 
     def refine(
@@ -384,15 +389,20 @@ class SparseInterpolant:
         return sizes >= threshold
 
 
-def _unpack(sums: Floats, scale: Floats, results: dict[int, Floats]) -> None:
-    """From the channels of `walk.sums` to the caller's arrays, by order of derivative, in the box's own units."""
-    count = len(scale)
-    for order, result in results.items():
-        channels = sums[:, :, : result.shape[1]].transpose(1, 2, 0)
+def _unpack(sums: Floats, scale: Floats, order: int, result: Floats) -> None:
+    """From the channels of `walk.sums` to the caller's array of derivatives of one order, in the box's own units."""
+    count, lanes = len(scale), sums.shape[3]
+    whole, rest = divmod(result.shape[1], lanes)
+    for first, strips, width in (0, whole, lanes), (whole, 1, rest):
+        if not strips * width:
+            continue
+        channels = sums[first : first + strips, :, :, :width].transpose(2, 0, 3, 1)
+        outputs = result[:, first * lanes : first * lanes + strips * width]
+        own = outputs.reshape(*channels.shape[:3], *result.shape[2:])  # Splitting an axis makes no copy.
         if order == 0:
-            result[...] = channels[:, :, 0]
+            own[...] = channels[..., 0]
         elif order == 1:
-            np.multiply(channels[:, :, 1 : 1 + count], scale, out=result)
+            np.multiply(channels[..., 1 : 1 + count], scale, out=own)
         else:
-            half = channels[:, :, 1 + count :].reshape(result.shape)
-            np.multiply(half + half.swapaxes(2, 3), np.outer(scale, scale) * (1 - np.eye(count) / 2), out=result)
+            half = channels[..., 1 + count :].reshape(own.shape)
+            np.multiply(half + half.swapaxes(3, 4), np.outer(scale, scale) * (1 - np.eye(count) / 2), out=own)

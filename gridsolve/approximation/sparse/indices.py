@@ -37,12 +37,15 @@ def rises(family: Family, points: Integers) -> Integers:
     return family.rise(nodes_of(points)).sum(axis=1)
 
 
-def regular(family: Family, dimensions: int, rise: int) -> Integers:
-    """All points that rise by `rise` or less. Each round adds an entry, in a later dimension, to the last round's."""
+def regular(family: Family, dimensions: int, rise: int, most: int = MAX_DIMENSIONS) -> Integers:
+    """All points that rise by `rise` or less, and have at `most` so many entries.
+
+    Each round adds an entry, in a later dimension, to the last round's points.
+    """
     sizes = np.array([family.size(r) - 1 for r in range(rise + 1)])
     points, free, left = np.empty((1, 0), np.int64), np.zeros(1, np.int64), np.array([rise])
     rounds = [np.full((1, 1), EMPTY)]
-    while (counts := (dimensions - free) * sizes[left]).any():
+    while len(rounds) <= most and (counts := (dimensions - free) * sizes[left]).any():
         source = np.repeat(np.arange(len(points)), counts)
         skip, node = np.divmod(np.arange(len(source)) - (counts.cumsum() - counts)[source], sizes[left][source])
         dimension = free[source] + skip
@@ -92,8 +95,13 @@ def parents(family: Family, points: Integers) -> Integers:
     return _relatives(points, family.parents(nodes_of(points)))
 
 
+def deeper(family: Family, points: Integers) -> Integers:
+    """The children in the dimensions that the points use already."""
+    return _relatives(points, family.children(nodes_of(points)))
+
+
 def children(family: Family, points: Integers, dimensions: int) -> Integers:
-    found = [_relatives(points, family.children(nodes_of(points)))]
+    found = [deeper(family, points)]
     rows, dimension = np.nonzero(_unused(points, dimensions))
     for node in family.children(np.zeros(1, np.int64)):
         if node[0] != NONE:

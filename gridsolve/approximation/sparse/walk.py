@@ -68,6 +68,12 @@ def in_strips(tree: Tree, surpluses: Floats) -> Floats:
     return strips
 
 
+def in_whole_blocks(x: Floats) -> Floats:
+    """A last block that is over half full is filled with copies of its last point, since a whole one is quicker."""
+    missing = -len(x) % BLOCK
+    return np.vstack([x, np.repeat(x[-1:], missing, axis=0)]) if 0 < missing < BLOCK // 2 else x
+
+
 def factors_at(tree: Tree, x: Floats) -> Factors:
     blocks, slots = -(-len(x) // BLOCK), x.shape[1] * tree.depths
     factors = Factors(len(x), aligned_zeros(blocks, slots + 1, 3, BLOCK), np.zeros((blocks, slots), np.uint64))
