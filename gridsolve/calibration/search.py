@@ -29,6 +29,9 @@ _FIRST_STRIDE, _OVERSHOOT, _SECANTS = 0.1, 1.2, 4
 _INTERPOLATIONS, _THROUGH = 4, 4
 """So many trials at most are interpolated, each through so many of the best."""
 
+_LOPSIDED = 1e-2
+"""If one residual is below this share of another, the larger may be a penalty or near a pole, and sets no scale."""
+
 _MOST_STEPS, _MOST_FAILURES = 60, 5
 
 
@@ -77,7 +80,7 @@ class Search:
 
         It works on 1 + the shares, since its tolerance is relative.
         """
-        size, origin = np.linalg.norm(first), 1 + np.array(start)
+        size, origin = float(np.linalg.norm(first)), 1 + np.array(start)
 
         def point_of(y: Floats) -> Point:
             return start if np.array_equal(y, origin) else tuple(np.clip(y - 1, 0, 1).round(12).tolist())
@@ -87,7 +90,7 @@ class Search:
             return np.full(len(first), np.nan) if found is None else found / size
 
         def jacobian(y: Floats) -> Floats:
-            return self._slopes(point_of(y)) / size
+            return self._slopes(point_of(y), size / _LOPSIDED) / size
 
         with np.errstate(all="ignore"):
             fit = least_squares(
@@ -97,19 +100,22 @@ class Search:
             return "found"
         return "not converged" if not fit.status else "found" if len(first) > len(start) else "no root"
 
-    def _slopes(self, point: Point) -> Floats:
-        """Toward the middle or, where that trial fails, away from it."""
+    def _slopes(self, point: Point, suspect: float) -> Floats:
+        """By differences toward the middle or, where that trial fails, away from it.
+
+        A change of more than `suspect` may be a penalty, so the other side is tried too, and the gentler slope is kept.
+        """
         [base], axes = self._tried([point]), list(range(len(point)))
         assert base is not None
-        slopes = np.zeros((len(base), len(point)))
+        slopes, changes = np.zeros((len(base), len(point))), np.full(len(point), np.inf)
         for sign in (1, -1):
             steps = {axis: sign * (STEP if point[axis] <= 0.5 else -STEP) for axis in axes}
             steps = {axis: step for axis, step in steps.items() if 0 <= point[axis] + step <= 1}
             moved = [(*point[:axis], point[axis] + step, *point[axis + 1 :]) for axis, step in steps.items()]
             for (axis, step), found in zip(steps.items(), self._tried(moved, for_slopes=True), strict=True):
-                if found is not None:
-                    slopes[:, axis] = (found - base) / step
-                    axes.remove(axis)
+                if found is not None and (change := np.linalg.norm(found - base)) < changes[axis]:
+                    slopes[:, axis], changes[axis] = (found - base) / step, change
+            axes = [axis for axis in axes if changes[axis] > suspect]
         return slopes
 
     def _root(self, start: float) -> Ending:
@@ -129,7 +135,7 @@ class Search:
                 line.visit(*line.beside_failures())
         if not (bracket := line.bracket()):
             return "no root"
-        slope = abs(line.values[bracket[1]] - line.values[bracket[0]]) / (bracket[1] - bracket[0])
+        slope = line.slope(*bracket)
         for _ in range(_INTERPOLATIONS):
             if (least := line.least()) <= _TOLERANCE * slope:
                 return "found"
@@ -175,6 +181,20 @@ class _Line:
         """The change of sign that is nearest to the start, or nothing."""
         pairs = [pair for pair in pairwise(sorted(self.values)) if self.values[pair[0]] * self.values[pair[1]] <= 0]
         return min(pairs, key=lambda pair: abs(sum(pair) / 2 - self._start), default=())
+
+    def slope(self, lower: float, upper: float) -> float:
+        """The residual's size per unit of the setting, against which it counts as zero.
+
+        One end of a lopsided bracket may be a penalty or near a pole, so then the slope is taken at the other end.
+        """
+        near, far = sorted((lower, upper), key=lambda x: abs(self.values[x]))
+        across = abs(self.values[far] - self.values[near]) / (upper - lower)
+        if not 0 < abs(self.values[near]) < _LOPSIDED * abs(self.values[far]):
+            return across
+        step = min(STEP, (upper - lower) / 2)
+        self.visit(beside := near + (step if near < far else -step))
+        local = abs(self.values.get(beside, np.inf) - self.values[near]) / step
+        return min(across, local or abs(self.values[near]) / step)
 
     def secant(self) -> float | None:
         """A little beyond the root of the line through the two best trials."""
