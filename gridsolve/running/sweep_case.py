@@ -14,7 +14,7 @@ from gridsolve.master.in_process import solve_in_process
 from gridsolve.master.method import Progress
 from gridsolve.master.methods import method_for
 from gridsolve.modelling import untraced
-from gridsolve.solution.accuracy import Accuracy
+from gridsolve.solution.accuracy import accuracy_of
 from gridsolve.solution.check import Examination
 from gridsolve.solution.solved import Points, Solved
 
@@ -49,7 +49,7 @@ def handle(work: Record, inputs: tuple[Record, ...]) -> Record:
 
 def _outcome(solved: Solved, progress: Progress) -> Json:
     """A case fails if it misses a target that the user set. `budget` is there if a larger one would go on."""
-    accuracy, review = Accuracy.of(solved), solved.checkpoint.review
+    accuracy, review = accuracy_of(solved), solved.checkpoint.review
     failed = progress.shortfall and solved.model.meta["options"].get("accuracy")
     row: Json = {"state": "failed" if failed else "solved", "iterations": progress.iterations}
     row |= {"points": progress.points, "error_estimate": accuracy.estimate, "accuracy_met": accuracy.met}

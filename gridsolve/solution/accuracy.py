@@ -27,12 +27,12 @@ class Accuracy:
     met: bool | None
     """Whether the estimate is within the target."""
 
-    @staticmethod
-    def of(solved: Solved) -> "Accuracy":
-        target, verdict = Options(**solved.model.meta["options"]).target, solved.verdict
-        if verdict is None:
-            return Accuracy(target, None, None)
-        return Accuracy(target, verdict.estimate, verdict.estimate <= target)
+
+def accuracy_of(solved: Solved) -> Accuracy:
+    target, verdict = Options(**solved.model.meta["options"]).target, solved.verdict
+    if verdict is None:
+        return Accuracy(target, None, None)
+    return Accuracy(target, verdict.estimate, verdict.estimate <= target)
 
 
 def judged(solved: Solved) -> tuple[Solved, Verdict]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridsolve.arrays import Floats, Json
 from gridsolve.errors import SolveError, whole_number
-from gridsolve.solution.accuracy import Accuracy, judged
+from gridsolve.solution.accuracy import accuracy_of, judged
 from gridsolve.solution.description import check_text
 from gridsolve.solution.evaluator import Paths
 from gridsolve.solution.simulation import Start, points_along, simulate
@@ -133,7 +133,7 @@ class Examination:
         return found[0] if found else self.solved
 
     def _policy_errors(self) -> Json:
-        found: Json = {"accuracy": asdict(Accuracy.of(self.judged)), "cause": None, "policy_errors": {}}
+        found: Json = {"accuracy": asdict(accuracy_of(self.judged)), "cause": None, "policy_errors": {}}
         if verdict := self.judged.verdict:
             each = {name: {"estimate": own, "worst": verdict.worst[name]} for name, own in verdict.by_policy.items()}
             found |= {"cause": verdict.cause, "policy_errors": each}

@@ -11,7 +11,7 @@ from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.states import StateSpace
-from gridsolve.solution.accuracy import Accuracy
+from gridsolve.solution.accuracy import accuracy_of
 from gridsolve.solution.solved import Solved
 
 Rows = list[tuple[str, ...]]
@@ -43,7 +43,7 @@ def overview_rows(solved: Solved, ledger: Ledger) -> Rows:
     grid = f"{max(grids.distinct, key=len).describe()}: {'up to ' * bool(adaptive)}{counted(ledger.points, 'point')}"
     if space.discrete_count > 1 or not space.dimensions:
         grid = f"{grid} in each of " * bool(space.dimensions) + counted(space.discrete_count, "discrete state")
-    accuracy = asdict(Accuracy.of(solved))
+    accuracy = asdict(accuracy_of(solved))
     return [
         ("kind", f"{KINDS[solved.problem.kind]}, {_horizon_text(solved)}"),
         ("states", _variables(solved.states)),

@@ -8,7 +8,7 @@ from gridsolve.errors import InputError
 from gridsolve.master.accuracy.sample import Sample
 from gridsolve.master.methods import Solver
 from gridsolve.problems.kinds import problem_of
-from gridsolve.solution.accuracy import Accuracy, judged
+from gridsolve.solution.accuracy import accuracy_of, judged
 from gridsolve.solution.panels import BLUE, RED, Canvas, legend, panels_of
 from gridsolve.solution.solved import Solved
 
@@ -23,7 +23,7 @@ def draw_accuracy(figure: Canvas, solved: Solved) -> None:
     places = _places(Solver(problem_of(solved.model, solved.functions)).sample)
     if any(len(place) != len(verdict.errors) for place in places.values()):
         raise InputError("The run has no estimate of the error point by point.")
-    target = Accuracy.of(solved).target
+    target = accuracy_of(solved).target
     errors = np.maximum(verdict.errors, _SMALLEST_SHOWN * max(verdict.errors.max(), target))
     shown = list(places.items())
     panels = panels_of(figure, min(len(shown), _MOST_PANELS))

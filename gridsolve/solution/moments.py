@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, did_you_mean, whole_number
 from gridsolve.formats.tables import table_of
-from gridsolve.solution.accuracy import Accuracy
+from gridsolve.solution.accuracy import accuracy_of
 from gridsolve.solution.draws import Draws
 from gridsolve.solution.points import first_outside, points_of
 from gridsolve.solution.simulation import columns_along, settled, simulate, simulate_from, starting_points
@@ -25,7 +25,7 @@ _BURN_IN = 100
 """The periods that paths first get to forget their start. They get more if that is not enough."""
 
 _CONSTANT = 1e-12
-"""A variable whose deviation is below this share of its mean is constant, and has no correlations."""
+"""A variable whose standard deviation is below this share of its mean is constant, and has no correlations."""
 
 
 def moments_of(
@@ -37,7 +37,7 @@ def moments_of(
         found = simulate(solved, None, paths, seed, start)
     else:
         first = simulate(solved, 2 * whole_number("periods", periods, 2), paths, seed, start)
-        found, doubts = settled(solved, first, seed, Accuracy.of(solved).target)
+        found, doubts = settled(solved, first, seed, accuracy_of(solved).target)
     columns, names = columns_along(solved, found), [*solved.states.columns, *solved.policies.columns]
     means, deviations = columns.mean(axis=(1, 2)), columns.std(axis=(1, 2))
     varies = deviations > _CONSTANT * np.abs(means)
@@ -45,7 +45,7 @@ def moments_of(
     flat, lagged = standard.reshape(len(names), -1), np.full(len(names), np.nan)
     if standard.shape[1] > 1:
         lagged = _correlations(standard[:, 1:], standard[:, :-1])
-    figures = {"mean": means, "deviation": deviations, "autocorrelation": lagged}
+    figures = {"mean": means, "std": deviations, "autocorrelation": lagged}
     figures |= {f"corr_{name}": row for name, row in zip(names, flat @ flat.T / flat.shape[1], strict=True)}
     return pa.table(
         {"variable": names, **{key: pa.array(own, from_pandas=True) for key, own in figures.items()}}
@@ -99,7 +99,7 @@ def impulse_response(
     if not start and not solved.lifetime:
         advice = "So the responses start short of the long run. To choose where they start, give `start`."
         burnt = simulate(solved, _BURN_IN, paths, seed, None)
-        burnt, doubts = settled(solved, burnt, seed, Accuracy.of(solved).target, advice)
+        burnt, doubts = settled(solved, burnt, seed, accuracy_of(solved).target, advice)
         first = first._replace(x=burnt.x[:, -1], discrete=burnt.discrete[-1])
     plain, struck = Draws(solved.problem, [seed, 2]), Draws(solved.problem, [seed, 2])
     struck.impulse = {name: impulse[name] for name in impulse.keys() & solved.problem.shocks.layout.columns}

@@ -16,7 +16,7 @@ from gridsolve.errors import GridsolveError
 from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.solution import description, plots
-from gridsolve.solution.accuracy import Accuracy
+from gridsolve.solution.accuracy import accuracy_of
 from gridsolve.solution.check import Examination
 from gridsolve.solution.distribution.result import distribution, method_of
 from gridsolve.solution.economy_plots import draw_distribution
@@ -104,7 +104,7 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
 def _verdict(solved: Solved, ledger: Ledger) -> str:
     if solved.verdict is None:
         return text("The error of the policies could not be estimated.", "verdict missed")
-    accuracy = Accuracy.of(solved)
+    accuracy = accuracy_of(solved)
     words = description.verdict_text({"accuracy": asdict(accuracy), "cause": solved.verdict.cause})
     if accuracy.met:
         return text(f"Solved. {words}", "verdict met")

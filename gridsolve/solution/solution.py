@@ -16,7 +16,7 @@ from gridsolve.formats.tables import check_target, write_output
 from gridsolve.formats.text import aligned
 from gridsolve.master.ledger import Ledger
 from gridsolve.master.run_directory import RunDirectory
-from gridsolve.solution.accuracy import Accuracy
+from gridsolve.solution.accuracy import Accuracy, accuracy_of
 from gridsolve.solution.check import Check, Examination
 from gridsolve.solution.description import notes_of, overview_rows
 from gridsolve.solution.evaluation import Evaluation, outside_warning
@@ -52,7 +52,7 @@ class Solution:
     @property
     def accuracy(self) -> Accuracy:
         """The `target` for the policies' relative error, its `estimate`, and whether the target is `met`."""
-        return Accuracy.of(self._solved)
+        return accuracy_of(self._solved)
 
     @property
     def notes(self) -> list[str]:
@@ -199,8 +199,8 @@ class Solution:
                 of its range.
 
         Returns:
-            A table with a row for each `variable`: its `mean`, standard `deviation`, first `autocorrelation`, and
-            correlation with each other variable as `corr_NAME`.
+            A table with a row for each `variable`: its `mean`, standard deviation `std`, first `autocorrelation`,
+            and correlation with each other variable as `corr_NAME`.
         """
         table, doubts = moments_of(self._solved, periods, paths, seed, start)
         _warn_of(doubts)

@@ -70,10 +70,7 @@ class Solved:
             return resolve_name(f"gridsolve.solution.{_EVALUATORS[self.problem.kind]}")(self.problem, self.attempt)
 
     def value(self, points: Points) -> Floats:
-        return self._each_period("value", points, ())
-
-    def policy(self, points: Points) -> Floats:
-        return self._each_period("policy", points, (self.policies.size,))
+        return self._each_period("value", points)
 
     def outputs(self, points: Points, columns: Mapping[str, Floats]) -> Floats:
         """The policy as users get it. `columns` are those of the points, among which may be choices."""
@@ -93,14 +90,14 @@ class Solved:
         return self.states + Layout.of(dict.fromkeys(self.evaluator.inputs, ()))
 
     def errors(self, points: Points) -> Floats:
-        return self._each_period("errors", points, ())
+        return self._each_period("errors", points)
 
-    def _each_period(self, name: str, points: Points, shape: tuple[int, ...]) -> Floats:
-        results = np.empty((*shape, len(points.t)))
+    def _each_period(self, name: str, points: Points) -> Floats:
+        results = np.empty(len(points.t))
         with one_thread():
             for t, rows in points.by_period():
                 x = np.ascontiguousarray(points.x[:, rows])
-                results[..., rows] = getattr(self.evaluator, name)(x, points.discrete[rows], t)
+                results[rows] = getattr(self.evaluator, name)(x, points.discrete[rows], t)
         return results
 
     def beyond(self, points: Points) -> tuple[Booleans, Booleans]:

@@ -213,7 +213,7 @@ def test_taste_shocks_split_the_mass():
 
 def test_moments():
     x, y = linear().moments().to_pylist()
-    expected = {"mean": 1, "deviation": 0.2 / 0.6, "autocorrelation": 0.8, "corr_x1": 1, "corr_y": 1}
+    expected = {"mean": 1, "std": 0.2 / 0.6, "autocorrelation": 0.8, "corr_x1": 1, "corr_y": 1}
     assert (x["variable"], y.pop("variable")) == ("x1", "y") and y == pytest.approx(expected, rel=0.015)
     assert abs(linear(size=2).moments()["corr_x2"][0].as_py()) < 0.03
 
