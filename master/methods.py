@@ -1,6 +1,7 @@
 """The method that solves a traced model: its kind's operator, under the driver for its horizon."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pkgutil import resolve_name
 
@@ -40,7 +41,8 @@ class Solver:
         self.sample = self._control.sample
         self._read = lru_cache(1)(lambda state: Checkpoint.of(problem, state))
 
-    def start(self, earlier: tuple[Record, Record] | None) -> Record:
+    def start(self, earlier: tuple[Record, Record] | None, defers: bool = False) -> Record:
+        """If it `defers`, the error on a grid that the user gave is not estimated. `to_be_judged` makes up for that."""
         begun = None
         if earlier is not None:
             theirs = problem_of(earlier[0], {})
@@ -48,7 +50,10 @@ class Solver:
             begun = Earlier(self._driver.operator.carried_over(theirs, function), function.grids.largest)
         if self.problem.settings.given is None:  # a case of a sweep of format 1
             return encode(Checkpoint(self._driver.begin(self._control.plans.first(Review()), begun)))
-        return encode(self._control.begin(begun))
+        checkpoint = self._control.begin(begun)
+        assert checkpoint.review is not None
+        checkpoint.review.deferred = defers and not self._control.plans.refines
+        return encode(checkpoint)
 
     def with_budget(self, state: Record, budget: float) -> Record:
         checkpoint = Checkpoint.of(self.problem, state)
@@ -57,10 +62,13 @@ class Solver:
 
     def to_be_judged(self, state: Record) -> Record:
         """A solved state that has no estimate of its error, as one whose remaining steps make that."""
-        checkpoint = Checkpoint(Checkpoint.of(self.problem, state).attempt, review := Review())
-        checkpoint.attempt.work = self._driver.operator.work(
-            checkpoint.attempt.node_problems, checkpoint.attempt.functions[0].grids, checkpoint.attempt.discretisation
-        )
+        checkpoint = Checkpoint.of(self.problem, state)
+        attempt = checkpoint.attempt
+        if checkpoint.review is None:
+            attempt.work = self._driver.operator.work(
+                attempt.node_problems, attempt.functions[0].grids, attempt.discretisation
+            )
+        checkpoint.review = review = replace(checkpoint.review or Review(), deferred=False)
         self._control.settle(checkpoint, review)
         return encode(checkpoint)
 

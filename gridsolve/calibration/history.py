@@ -1,6 +1,6 @@
 """A calibration's checkpoint: every trial so far, and the best solution from each start."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -22,6 +22,8 @@ class Trial:
 
     residuals: list[float] | None
     messages: list[str]
+    is_judged: bool = True
+    """Whether its solution has an estimate of its error."""
 
     @property
     def distance(self) -> float:
@@ -61,6 +63,15 @@ class History:
         self.trials.append(trial)
         if model is not None and state is not None and self.best(trial.start) is trial:
             self.solutions |= {f"{trial.start}/model": model, f"{trial.start}/state": state}
+
+    @property
+    def unjudged(self) -> Trial | None:
+        """The best trial, if its error has yet to be estimated."""
+        return best if (best := self.best()) and not best.is_judged else None
+
+    def judge(self, trial: Trial, state: Array) -> None:
+        self.trials[self.trials.index(trial)] = replace(trial, is_judged=True)
+        self.solutions[f"{trial.start}/state"] = state
 
     def solution(self, start: int) -> tuple[Record, Record]:
         """The traced model and the state of that start's best trial."""

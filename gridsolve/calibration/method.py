@@ -51,6 +51,8 @@ class Calibrating:
     def plan(self, state: Record) -> Sequence[Task]:
         """A trial starts from the best solution of its search. Near to where that was refined, it keeps its grids."""
         (history, wanted, _), tasks = self.standing(state), []
+        if not wanted and (answer := history.unjudged):
+            return [Task(name_of(trial.judge), Record({}), history.solution(answer.start))]
         solutions = {start: history.solution(start) for start, _ in wanted.values() if history.best(start)}
         for point, (start, for_slopes) in wanted.items():
             best = history.best(start)
@@ -61,13 +63,18 @@ class Calibrating:
 
     def absorb(self, state: Record, results: Iterable[Record]) -> Record:
         (before, wanted, _), history = self.standing(state), History.of(state)
+        history.steps += 1
+        if not wanted and (answer := history.unjudged):
+            (judged,) = (decode(trial.Outcome, result).state for result in results)
+            assert judged is not None
+            history.judge(answer, judged)
+            return history.to_record()
         for (point, (start, for_slopes)), result in zip(wanted.items(), results, strict=True):
             outcome, best = decode(trial.Outcome, result), before.best(start)
             refined_at = best.refined_at if best and outcome.held_grid else list(point)
             residuals = _in_order(history, outcome.residuals) if outcome.residuals else None
-            done = Trial(start, list(point), for_slopes, refined_at, residuals, outcome.messages)
+            done = Trial(start, list(point), for_slopes, refined_at, residuals, outcome.messages, outcome.is_judged)
             history.add(done, outcome.model, outcome.state)
-        history.steps += 1
         return history.to_record()
 
     def progress(self, state: Record) -> Progress:
@@ -77,7 +84,7 @@ class Calibrating:
             summary += f" ({failed:,} failed)"
         if best := history.best():
             summary += f", residuals down to {best.distance:.2g} at {listed(self.question.settings(best.point))}"
-        return Progress(solved=not wanted, iterations=history.steps, summary=summary)
+        return Progress(solved=not (wanted or history.unjudged), iterations=history.steps, summary=summary)
 
 
 def _in_order(history: History, residuals: Sequence[tuple[str, float]]) -> list[float]:

@@ -48,6 +48,9 @@ class Outcome:
     """Why it failed, or else the warnings that `residuals` gave."""
 
     held_grid: bool = False
+    is_judged: bool = True
+    """Whether the solution's error has been estimated."""
+
     model: Array | None = None
     state: Array | None = None
     """The solution, as the bytes of two records."""
@@ -66,10 +69,18 @@ def handle(work: Record, inputs: tuple[Record, ...]) -> Record:
             raise
         except Exception as error:
             return encode(Outcome(messages=[_message(error)]))
-        _measure(outcome, residuals, model, solution_of(traced, state))
+        _measure(outcome, residuals, model, solution := solution_of(traced, state))
+    outcome.is_judged = solution.accuracy.estimate is not None
     if order.wants_solution and outcome.residuals:
         outcome.model, outcome.state = (np.frombuffer(flatten(record), np.uint8) for record in (traced, state))
     return encode(outcome)
+
+
+def judge(work: Record, inputs: tuple[Record, ...]) -> Record:
+    """Estimates the error of a solution on a given grid. That takes longer than a solve, so only the answer gets it."""
+    method = method_for(inputs[0])
+    state = solve_in_process(method, method.problem.settings.max_iterations, method.to_be_judged(inputs[1]))
+    return encode(Outcome(state=np.frombuffer(flatten(state), np.uint8)))
 
 
 def _solved(model: Record, earlier: tuple[Record, Record] | None, order: Order, outcome: Outcome) -> Record:
@@ -83,8 +94,8 @@ def _solved(model: Record, earlier: tuple[Record, Record] | None, order: Order, 
                 return state
     if earlier and method.problem.horizon is None:
         with suppress(InputError, SolveError):
-            return solve_in_process(method, cap, method.start(earlier))
-    return solve_in_process(method, cap)
+            return solve_in_process(method, cap, method.start(earlier, defers=True))
+    return solve_in_process(method, cap, method.start(None, defers=True))
 
 
 def solution_of(model: Record, state: Record, seconds: float = 0.0) -> Solution:

@@ -100,10 +100,12 @@ def pack(model: object, opened: set[str], what: str = "The model cannot be trace
             "Load what it needs at the top of its file, or give the data a folder of its own."
         )
 
+    prefix = str(folder)
+
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, value: object) -> tuple[str, bool] | None:
             """A path into the model's folder is to point into the worker's copy."""
-            if (type(value) is str or isinstance(value, Path)) and str(value).startswith(str(folder)):
+            if (type(value) is str or isinstance(value, Path)) and str(value).startswith(prefix):
                 path = Path(value)
                 if path.is_relative_to(folder) and (
                     path == folder or any(file.is_relative_to(path) for file in files) or path.suffix == ".py"

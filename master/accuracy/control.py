@@ -102,7 +102,7 @@ class Control:
 
     def settle(self, checkpoint: Checkpoint, review: Review) -> None:
         """Goes on until there are tasks to do, or the run is over."""
-        while checkpoint.attempt.solved and not review.done:
+        while checkpoint.attempt.solved and not (review.done or review.deferred):
             review.wanted = review.wanted or self._wanted(checkpoint.attempt, review)
             if (probes := self._probes_of(checkpoint.attempt, review.wanted)).tasks:
                 return
@@ -190,6 +190,8 @@ class Control:
         size, last = float(largest(difference, self.operator.may_jump(now)).max()), review.difference
         same = before.discretisation.grid.approximation == now.discretisation.grid.approximation
         fall, review.difference = size / last if last and same else None, size if same else None
+        if not self.plans.refines and now.discretisation.grid.level < before.discretisation.grid.level:
+            return difference, fall  # A coarser reference has twice the error.
         share = self._share_left(before, now, fall) if self.plans.refines else self.operator.coarser_error
         return share * difference, fall
 
@@ -306,7 +308,7 @@ class Control:
 
     def progress(self, checkpoint: Checkpoint) -> Progress:
         review, own = checkpoint.review, self.driver.progress(checkpoint.attempt)
-        if review is None:
+        if review is None or (review.deferred and own.solved):
             return own
         verdict = review.verdict if review.done else None
         met = None if verdict is None else verdict.estimate <= self.target

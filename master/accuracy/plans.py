@@ -195,11 +195,12 @@ class Plans:
         tolerance = min(own.tolerance, self.operator.tolerance_for(self.target))
         own = replace(own, grid=family.finer(own.grid), tolerance=max(tolerance, self.operator.loosest_reference))
         limit = max(_CHEAP, answer.work / 10, answer.work * 2 * (not self.operator.applies_anywhere and d <= 1))
-        return (
-            own
-            if self._is_affordable(answer, own, limit / (_WARM_STEPS if self.problem.horizon is None else 1))
-            else None
-        )
+        if self._is_affordable(answer, own, limit / (_WARM_STEPS if self.problem.horizon is None else 1)):
+            return own
+        # A start from another solution has passed over the coarser grid that the estimate then rests on.
+        grid = answer.discretisation.grid
+        is_missing = self.operator.keeps_coarser and answer.coarser is None and not grid.threshold
+        return replace(own, grid=coarser) if is_missing and (coarser := family.coarser(grid)) else None
 
     def _finer(self, review: Review, answer: Attempt, own: Discretisation) -> Discretisation | None:
         start, grid = self._bases[review.candidate], own.grid

@@ -48,4 +48,7 @@ class Review:
     exhausted: bool = False
     """Whether the budget ended refinement."""
 
+    deferred: bool = False
+    """Whether the run ends once its given grid is solved, and leaves the estimate for later."""
+
     done: bool = False

@@ -67,6 +67,20 @@ def test_two_targets_in_two_settings():
     )
 
 
+def test_on_a_given_grid_only_the_answer_has_its_error_estimated():
+    estimates = []
+
+    def residuals(model, solution):
+        estimates.append(solution.accuracy.estimate)
+        return {"bonds": solution.distribution().means["a"] - 0.2}
+
+    with pytest.warns(gs.AccuracyWarning, match="estimated error"):
+        found = calibrate(Huggett(approximation="full", points=200), free={"r": (0.0, 0.045)}, residuals=residuals)
+        alone = gs.solve(Huggett(approximation="full", points=200, **found.settings), workers=1, progress=False)
+    assert set(estimates) == {None}
+    assert found.solution.accuracy.estimate == pytest.approx(alone.accuracy.estimate, rel=1e-3)
+
+
 def test_with_no_root_it_shows_both_ends():
     with pytest.raises(gs.SolveError, match=r"(?s)no root.*beta=0.8, which gives saving=-0.21.*beta=0.9, which gives"):
         calibrate(BrockMirman, "run", free={"beta": (0.8, 0.9)}, residuals=saves(0.5))

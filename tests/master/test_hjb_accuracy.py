@@ -102,6 +102,11 @@ def test_the_estimate_on_a_given_grid_is_near_the_error(settings):
     assert 1 / 2 < solution.accuracy.estimate / regulator_error(solution, settings.get("size", 2)) < 10
 
 
+def test_a_start_from_another_solution_does_not_hide_the_error():
+    warm = solve(Regulator(level=8), start_from=solve(Regulator(level=8)))
+    assert 1 / 2 < warm.accuracy.estimate / regulator_error(warm, 2) < 2
+
+
 class Skiba(Ramsey):
     """Skiba (1978), calibrated as in Moll's HJB_NGM_skiba.m. Saving jumps near k = 2.3."""
 
