@@ -8,11 +8,15 @@ from pathlib import Path
 import pytest
 
 import gridsolve as gs
+from gridsolve.calibration.result import Calibration
 from gridsolve.cli import parser
 from gridsolve.modelling.layout import Layout
 from gridsolve.modelling.states import StateSpace
 from gridsolve.modelling.tracer import trace
 from gridsolve.running import run_file
+from gridsolve.solution.accuracy import Accuracy
+from gridsolve.solution.distribution.result import Distribution
+from gridsolve.solution.moments import Responses
 
 DOCS = Path(__file__).parents[1] / "docs"
 KINDS = (gs.Bellman, gs.Equilibrium, gs.HJB)
@@ -130,6 +134,12 @@ MEMBERS = {  # A method's arguments, or None for an attribute.
         for name in ("Box", "Logit", "Markov", "Discrete", "Normal", "GridsolveError", "InputError", "SolveError")
     },
 }
+RESULTS = {
+    Accuracy: dict.fromkeys(("target", "estimate", "met")),
+    Calibration: {**dict.fromkeys(("settings", "residuals", "solution", "table", "notes")), "plot": "* ax"},
+    Distribution: {"quantiles": "name shares t", "gini": "name t", "plot": "name * ax"},
+    Responses: {"table": None, "errors": None, "plot": "names * ax"},
+}
 FLAGS = {
     "solve": "--set --accuracy --budget --solver --device --start-from --out --backend --workers",
     "resume": "--set --budget --backend --workers",
@@ -177,6 +187,13 @@ def test_the_members_of_a_class(name):
     public = {member for member in dir(cls) if not member.startswith("_")} - {*settings(cls), *dir(Exception)}
     found = {member: getattr(cls, member) for member in public}
     assert {member: parameters(it) if callable(it) else None for member, it in found.items()} == MEMBERS[name]
+
+
+@pytest.mark.parametrize("cls", RESULTS, ids=lambda cls: cls.__name__)
+def test_the_members_of_a_result(cls):
+    found = {member: parameters(it) for member, it in vars(cls).items() if callable(it) and not member.startswith("_")}
+    fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    assert dict.fromkeys(fields) | found == RESULTS[cls]
 
 
 @pytest.mark.parametrize("name", SETTINGS)

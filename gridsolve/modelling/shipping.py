@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from pathlib import Path, PurePath
 from types import ModuleType
 
@@ -48,7 +48,7 @@ def files_read() -> Iterator[set[str]]:
 
 def _module_of(model: object) -> ModuleType | None:
     """Where an object's class, or a function, was defined."""
-    return sys.modules.get(getattr(model, "__module__", ""))
+    return sys.modules.get(getattr(model.func if isinstance(model, partial) else model, "__module__", ""))
 
 
 def _folder(model: object) -> Path:

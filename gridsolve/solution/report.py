@@ -15,6 +15,7 @@ from gridsolve import __version__
 from gridsolve.errors import GridsolveError
 from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
+from gridsolve.modelling.given import NUMERICAL_SETTINGS
 from gridsolve.solution import description, plots
 from gridsolve.solution.accuracy import accuracy_of
 from gridsolve.solution.check import Examination
@@ -77,8 +78,12 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
             table(description.error_rows(check), header=True),
             picture("The distribution of residuals", plots.draw_errors, examination),
         ]
+    meta = solved.model.meta
+    left_open = NUMERICAL_SETTINGS.difference(meta.get("given", NUMERICAL_SETTINGS))
     settings = [
-        f"{setting} = {description.setting_text(value)}" for setting, value in solved.model.meta["settings"].items()
+        f"{setting} = {description.setting_text(value)}"
+        for setting, value in meta["settings"].items()
+        if setting not in left_open
     ]
     parts += [
         "<h2>How it was solved</h2>",

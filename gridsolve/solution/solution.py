@@ -46,7 +46,7 @@ class Solution:
 
     @property
     def settings(self) -> Json:
-        """The model's parameters and numerical settings."""
+        """The model's parameters and settings, as it was given. `print(solution)` shows the grid that was used."""
         return dict(self._solved.model.meta["settings"])
 
     @property

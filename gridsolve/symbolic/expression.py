@@ -101,6 +101,18 @@ class Expr(_Number):
     def __ne__(self, other: object) -> bool:
         return np.logical_not(self == other)
 
+    def __floordiv__(self, other: float) -> float:
+        return np.floor(self / other)
+
+    def __rfloordiv__(self, other: float) -> float:
+        return np.floor(other / self)
+
+    def __mod__(self, other: float) -> float:
+        return self - other * (self // other)
+
+    def __rmod__(self, other: float) -> float:
+        return other - self * np.floor(other / self)
+
     def __neg__(self) -> "Value":
         return apply("negative", self)
 

@@ -92,6 +92,8 @@ _SCALAR: dict[str, Callable[..., Value]] = {
     "square": lambda a: a * a,
     "reciprocal": lambda a: apply("divide", 1.0, a),
     "ceil": lambda a: -apply("floor", -a),
+    "floor_divide": lambda a, b: apply("floor", a / b),
+    "remainder": lambda a, b: a - b * apply("floor", a / b),
     "sign": lambda a: apply("less", 0.0, a) - apply("less", a, 0.0),
     "clip": lambda a, low, high: apply("minimum", apply("maximum", a, low), high),
     "log2": lambda a: apply("log", a) / math.log(2),

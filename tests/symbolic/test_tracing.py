@@ -31,6 +31,7 @@ FUNCTIONS = [
     lambda x: x @ MATRIX @ x + MATRIX @ x + np.dot(x, x) + np.outer(x, x).sum(axis=0),
     lambda x: np.concatenate([[0.0], x[:-1]]) * np.append(x[1:], 1.0) + np.cumsum(x) + np.diff(x).sum(),
     lambda x: np.where(x > 1, np.log(np.abs(x - 1)), -(x**2)) + abs(x - 0.9) * np.sign(x - 1),
+    lambda x: x % 0.37 + x // 0.43 + 2.9 % x + 3.1 // x + np.mod(-x, 0.71),
     lambda x: np.maximum(x, 1) * np.minimum(x[0], x) + np.clip(x, 0.7, 1.2) + x.max() * np.min(x),
     lambda x: (x[0] > 1) * x[1] + ((x > 0.8) & ~(x > 1.3)) * x**2 + (x != 2) * x,
     lambda x: np.interp(x, [0.6, 1.0, 1.3], [1.0, 3.0, 2.0]) * interp(x[0], [0, 2], x[1:]),
