@@ -5,6 +5,8 @@ import linecache
 import sys
 import traceback
 import types
+from contextlib import suppress
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 
 from gridsolve.errors import InputError, did_you_mean
@@ -16,6 +18,9 @@ from gridsolve.modelling.user_code import blamed
 Source = Model | type[Model]
 
 _GUARD = 'Put its script under `if __name__ == "__main__":`.'
+
+_added_folders: set[Path] = set()
+"""The folders of model files, which were put on the import path."""
 
 
 def built_in() -> dict[str, type[Model]]:
@@ -62,14 +67,15 @@ def _from_file(path: Path, member: str) -> Source:
         if member not in models:
             raise InputError(f"{path} has no model `{member}`. {did_you_mean(member, models)}")
         return models[member]
-    classes = {m: name for name, m in models.items() if isinstance(m, type) and m.__module__ == module.__name__}
-    found = classes or {model: name for name, model in models.items() if not isinstance(model, type)}
-    if not found:
+    # By identity, since one model may have two names, and a user's dataclass may have no hash.
+    classes = {id(m): name for name, m in models.items() if isinstance(m, type) and m.__module__ == module.__name__}
+    found = classes or {id(model): name for name, model in models.items() if not isinstance(model, type)}
+    names = list(found.values())
+    if not names:
         raise InputError(f"{path} defines no model: a class that derives from gs.Bellman, gs.Equilibrium or gs.HJB.")
-    if len(found) > 1:
-        names = list(found.values())
+    if len(names) > 1:
         raise InputError(f"{path} has several models: {', '.join(names)}. Name one, as in {path}:{names[-1]}.")
-    return next(iter(found))
+    return models[names[0]]
 
 
 def is_model(value: object) -> bool:
@@ -93,8 +99,7 @@ def _execute(path: Path) -> types.ModuleType:
         text = (getattr(error, "text", "") or "").strip()
         raise InputError(f"{path}{line}: {getattr(error, 'msg', error)}." + f"\n  {text}" * bool(text)) from None
     sys.modules[module.__name__] = module
-    if (folder := str(path.absolute().parent)) not in sys.path:
-        sys.path.append(folder)  # Last, so that a file called random.py beside the model hides nothing.
+    _import_from(path.absolute().parent)
     try:
         with blamed(str(path)):
             exec(code, vars(module))
@@ -106,3 +111,25 @@ def _execute(path: Path) -> types.ModuleType:
             raise InputError(f"{path} starts a run of its own when it is read. {_GUARD} It failed:\n{error}") from None
         raise
     return module
+
+
+def _import_from(folder: Path) -> None:
+    """Lets a model import the modules beside it, in place of any with the same names beside an earlier model."""
+    earlier = {other for other in _added_folders - {folder} if str(other) in sys.path}
+    names: list[str] = []
+    with suppress(OSError):
+        names = [entry.name.removesuffix(".py") for entry in folder.iterdir()] if earlier else []
+    clashing = [name for name in names if _folder_of(getattr(sys.modules.get(name), "__spec__", None)) in earlier]
+    if str(folder) not in sys.path:
+        sys.path.append(str(folder))  # After the libraries, so that a random.py beside the model hides nothing.
+        _added_folders.add(folder)
+    sys.path.sort(key=lambda entry: entry in map(str, earlier))
+    stale = {name for name in clashing if _folder_of(PathFinder.find_spec(name)) == folder}
+    for name in [name for name in sys.modules if name.partition(".")[0] in stale]:
+        del sys.modules[name]
+
+
+def _folder_of(spec: ModuleSpec | None) -> Path | None:
+    """The folder on the import path in which a module or package was found."""
+    place = spec and next(iter(spec.submodule_search_locations or ()), spec.origin)
+    return Path(place).parent if place else None
