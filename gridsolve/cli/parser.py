@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 from gridsolve import __version__
@@ -16,9 +16,15 @@ a first run:
 
 exit status: 0 done, 2 bad input, 3 not converged or failed, 130 interrupted"""
 
+_ASSIGNING = {"--set": "setting", "--vary": "setting", "--free": "setting", "--start": "state"}
+"""The flags that take NAME=VALUE, each with what it names."""
+
+_NEAR_A_FLAG = 0.65
+"""How like a flag an unknown one must be, from 0 to 1, to count as a misspelling rather than a setting."""
+
 
 class Parser(argparse.ArgumentParser):
-    commands: Collection[str] = ()
+    commands: Mapping[str, "Parser"]
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
@@ -32,19 +38,38 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         raise InputError(f"There is no command `{arguments[0]}`. {did_you_mean(arguments[0], parser.commands)}")
     options, unknown = parser.parse_known_args(arguments)
     if unknown:
-        raise InputError(f"`{options.parser.prog}` does not take `{unknown[0]}`. {_hint(unknown[0], options)}")
+        if (word := unknown[0]).startswith("-"):
+            hint = _flag_hint(word.partition("=")[0], options.parser, parser.commands)
+        else:
+            hint = _word_hint(word, arguments, options)
+        raise InputError(f"`{options.parser.prog}` does not take `{word}`. {hint}")
     return options
 
 
-def _hint(word: str, options: argparse.Namespace) -> str:
-    """What a word that no command takes may have meant."""
-    flag, flags = word.partition("=")[0], re.findall(r"--[\w-]+", options.parser.format_usage())
-    if flag.startswith("--") and "--set" in flags and not closest(flag[2:], (known[2:] for known in flags), 0.65):
-        return f"A setting goes as --set {flag[2:].replace('-', '_')}=VALUE. The flags are {', '.join(flags)}."
-    if flag.startswith("-"):
+def _flags(command: Parser) -> list[str]:
+    return re.findall(r"--[\w-]+", command.format_usage())
+
+
+def _flag_hint(flag: str, command: Parser, commands: Mapping[str, Parser]) -> str:
+    """What a flag that `command` lacks may have meant: a setting, or else one of its own flags."""
+    flags, setting = _flags(command), flag[2:].replace("-", "_")
+    is_near = closest(flag[2:], (known[2:] for known in flags), _NEAR_A_FLAG)
+    if is_near or not flag.startswith("--") or "--set" not in flags:
         return did_you_mean(flag, flags)
-    if "=" in word:
-        return "Each setting needs a --set of its own."
+    if command is commands["resume"]:
+        advice = "The one setting that it can change goes as --set max_iterations=VALUE."
+    elif flag in _flags(commands["solve"]):
+        advice = "That is a flag of `gridsolve solve`."
+    else:
+        advice = f"A setting goes as --set {setting}=VALUE."
+    return f"{advice} The flags are {', '.join(flags)}."
+
+
+def _word_hint(word: str, arguments: Sequence[str], options: argparse.Namespace) -> str:
+    """What a word that belongs to no flag may have meant."""
+    latest_first = [*reversed(arguments[: arguments.index(word)]), *_flags(options.parser)]
+    if "=" in word and (flag := next((flag for flag in latest_first if flag in _ASSIGNING), None)):
+        return f"Each {_ASSIGNING[flag]} needs a {flag} of its own."
     if any("=" not in setting for setting in getattr(options, "set", ())):
         return "--set takes NAME=VALUE, with no space around the =."
     return "Put quotes around a name or a list with spaces in it."

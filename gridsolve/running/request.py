@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gridsolve.arrays import Json
-from gridsolve.errors import InputError, did_you_mean, positive_number
+from gridsolve.errors import InputError, closest, did_you_mean, positive_number
 from gridsolve.modelling.model import Model, no_setting
 from gridsolve.modelling.settings import default_of
 from gridsolve.modelling.user_code import blamed
@@ -22,6 +22,9 @@ ModelLike = Model | type[Model] | str | os.PathLike[str]
 
 _NO_INIT = "A model needs no __init__: declare each parameter in the class, with its default."
 _KEYWORDS = ("approximation", "basis")
+"""The settings whose values may be typed in any letter case."""
+
+_RUN_OPTIONS = ("accuracy", "budget", "backend", "workers", "solver", "device")
 
 
 @dataclass(frozen=True)
@@ -51,8 +54,14 @@ class Request:
 
     def check_names(self, names: Collection[str]) -> None:
         for name in names:
-            if name not in self.setting_names:
-                raise InputError(no_setting(self.kind, name))
+            if name in self.setting_names:
+                continue
+            if name in _RUN_OPTIONS and not closest(name, self.setting_names):
+                raise InputError(
+                    f"{self.kind.__name__} has no setting `{name}`. That is an option of the whole run: "
+                    f"give it as --{name}, or in Python as the argument `{name}`."
+                )
+            raise InputError(no_setting(self.kind, name))
 
     def model(self, more: Mapping[str, Any] | None = None) -> Model:
         settings = {**self.settings, **(more or {})}
