@@ -123,6 +123,7 @@ def resume(
         directory.remember(backend=standing)
         return result.finish(directory, chosen, display, keep=True)
     if budget is not None:
+        check_device(directory.model, chosen)  # Before a solved run is marked as unfinished.
         launch.raise_budget(directory, budget)
     if directory.status()["state"] == "solved":
         state = directory.state

@@ -37,6 +37,8 @@ def choose(backend: BackendLike, workers: int | None, standing: Standing | Json)
     standing = cast(Standing, standing)  # A manifest holds it as JSON.
     if not isinstance(backend, str | None):
         made = resolve(backend, workers)
+        if made.name == "local":
+            return made, choose("local", None, standing)[1]
         return made, {"name": made.name, "options": made.keywords()} if hasattr(made, "keywords") else standing
     name = backend or standing["name"]
     pool = standing["options"] if standing["name"] in POOLS else standing.get("pool", {})

@@ -69,6 +69,16 @@ def test_a_miss_of_a_given_target_is_an_error_and_a_larger_budget_goes_on():
     assert true_error(gs.load("run")) < 2e-6
 
 
+def test_a_larger_budget_that_is_refused_for_its_device_leaves_the_solution_readable(monkeypatch):
+    def absent(*_):
+        raise gs.InputError("There is no GPU.")
+
+    gridsolve(f"solve {COARSE} --accuracy 1e-6 --budget 1e-6 --out run", status=3)
+    monkeypatch.setattr("gridsolve.solving.check_device", absent)
+    assert "no GPU" in refused("resume run --budget 1")
+    assert gs.load("run").accuracy.met is False
+
+
 def test_a_run_with_no_folder_is_kept_if_it_misses():
     with pytest.raises(gs.SolveError, match="can be loaded") as caught:
         solve(BrockMirman(degree=4), accuracy=1e-6, budget=1e-6)

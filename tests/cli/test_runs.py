@@ -78,6 +78,11 @@ def test_an_interrupted_run_exits_with_130_and_resumes(monkeypatch):
         ("solve growth --set beta 0.9", "no space around the ="),
         ("solve growth --set sectors", "NAME=VALUE"),
         ("solve growth --set sectors=1 beta=0.9", "a --set of its own"),
+        ("sweep growth --out s --vary beta=0.8,0.9 sectors=1,2", "a --vary of its own"),
+        ("simulate run --start k=1 z=1", "a --start of its own"),
+        ("resume run --beta 0.9", "--set max_iterations=VALUE"),
+        ("dag growth --out run --backend pilots", "a flag of `gridsolve solve`"),
+        ("solve growth --set accuracy=1e-4", "give it as --accuracy"),
         ("solve growth --set beta=0,9", "`beta` must be a number"),
         ("solve growth --set sectors=40", "40"),
         ("solve irbc --set level=50", "memory"),
@@ -98,7 +103,7 @@ def test_help_is_also_a_word():
 
 
 def test_a_run_is_not_a_model():
-    gridsolve("solve huggett --out run")
+    gridsolve("solve brock-mirman --set degree=4 --out run")
     assert "It is a run, which `resume`" in refused("solve run")
 
 
@@ -116,6 +121,23 @@ def test_a_file_may_import_its_neighbours_and_hold_several_models():
     assert "Did you mean `Other`?" in refused("solve models/mine.py:other")
     assert gridsolve("solve models/mine.py:Other").out == ""
     assert consumption("runs/mine-Other") == pytest.approx(1 - 0.36 * 0.8, 1e-4)
+
+
+def test_files_in_two_folders_each_get_their_own_neighbour_of_the_same_name():
+    for folder, beta in (("first", 0.7), ("second", 0.8)):
+        Path(folder, "numbers_of_mine").mkdir(parents=True)
+        Path(folder, "numbers_of_mine/tastes.py").write_text(f"BETA = {beta}")
+        Path(folder, "parameters_of_mine.py").write_text("from numbers_of_mine.tastes import BETA")
+        Path(folder, "mine.py").write_text(f"from parameters_of_mine import BETA\n{GROWTH.replace('0.9', 'BETA')}")
+    betas = [request.read_request(f"{folder}/mine.py").model().beta for folder in ("first", "second", "first")]
+    assert betas == [0.7, 0.8, 0.7]
+
+
+def test_a_files_one_object_may_be_of_an_imported_dataclass():
+    own = GROWTH.replace("class Mine", "import dataclasses\n@dataclasses.dataclass(frozen=True)\nclass Mine")
+    Path("class_of_mine.py").write_text(own.replace('label = "plain"', "weights: object = None"))
+    Path("mine.py").write_text("from class_of_mine import Mine\nmodel = same = Mine(weights=[1, 2])")
+    assert request.read_request("mine.py").model().weights == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -171,6 +193,10 @@ def test_a_pools_options_outlast_a_spell_on_this_machine_and_a_file_may_change_t
     Path("run.toml").write_text('[pool]\nmemory = "8GB"\n')
     assert "htcondor with 8GB for 5" in gridsolve("resume a run.toml --workers 5", status=3).err
     assert "htcondor with 8GB for 5" in gridsolve("resume a", status=3).err
+    Path("run.toml").write_text('backend = "local"')
+    gridsolve("resume a run.toml --set max_iterations=1", status=3)
+    standing = RunDirectory.open("a").backend
+    assert (standing["name"], standing["pool"]["memory"]) == ("local", "8GB")
 
 
 @pytest.mark.parametrize(
