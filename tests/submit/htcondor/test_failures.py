@@ -87,7 +87,7 @@ def master(run, toy, Backend, **given):
 
 
 @both
-def test_1_2_3_jobs_are_evicted_held_and_removed(Backend, folder):
+def test_jobs_are_evicted_held_and_removed(Backend, folder):
     toy, hung = stuck_toy(folder)
     run, marker = folder / "run", folder / "hung"
 
@@ -107,14 +107,14 @@ def test_1_2_3_jobs_are_evicted_held_and_removed(Backend, folder):
     assert status(run)["tasks"]["resubmitted"] >= 1
 
 
-def test_2_a_job_that_stays_held_stops_the_run(folder):
+def test_a_job_that_stays_held_stops_the_run(folder):
     toy = Toy(steps=1)
     with pytest.raises(gs.SolveError, match=r"(?s)No job has run for 1 s.*submitted on hold.*condor_release"):
         toy.solve(folder / "run", gs.HTCondor(**options(patience=1, submit_lines={"hold": True})))
     assert resumes(toy, folder / "run")
 
 
-def test_2_a_job_held_for_memory_gets_more(folder):
+def test_a_job_held_for_memory_gets_more(folder):
     lines = {"periodic_hold": "RequestMemory < 2000", "periodic_hold_reason": '"Memory usage is over the request"'}
     toy, (stream, display) = Toy(tasks=1, steps=1, sleep=3), shown()
     assert toy.solve(folder / "run", gs.HTCondor(**options(submit_lines=lines)), display=display) == toy.answer
@@ -122,13 +122,13 @@ def test_2_a_job_held_for_memory_gets_more(folder):
 
 
 @both
-def test_4_a_job_ends_with_no_result(Backend, folder):
+def test_a_job_ends_with_no_result(Backend, folder):
     toy = Toy(tasks=2, steps=2, fault="die", once=str(folder / "died"))
     assert toy.solve(folder / "run", Backend(**options())) == toy.answer
     assert status(folder / "run")["jobs"]["failed"] == 1
 
 
-def test_4_a_result_is_truncated_or_from_another_run(folder):
+def test_a_result_is_truncated_or_from_another_run(folder):
     (folder / "foreign").write_bytes(Result(run="another", job="job").encode())
     spoil = (
         f"if mkdir {folder}/1; then truncate -s 100 result; elif mkdir {folder}/2; then cp {folder}/foreign result; fi"
@@ -139,14 +139,14 @@ def test_4_a_result_is_truncated_or_from_another_run(folder):
 
 
 @both
-def test_5_the_workers_python_cannot_import_gridsolve(Backend, folder):
+def test_the_workers_python_cannot_import_gridsolve(Backend, folder):
     toy, python = Toy(tasks=1, steps=1), pool.script(folder / "bare 'python'", f'exec "{sys.executable}" -I -S "$@"')
     with pytest.raises(gs.SolveError, match="No module named 'gridsolve'"):
         toy.solve(folder / "run", Backend(**options(python=python, patience=30)))
     assert resumes(toy, folder / "run")
 
 
-def test_5_the_worker_has_another_version(folder):
+def test_the_worker_has_another_version(folder):
     (folder / "sitecustomize.py").write_text("import gridsolve; gridsolve.__version__ = '0.0.1'")
     toy, lines = Toy(tasks=1, steps=1), {"environment": f"PYTHONPATH={folder}"}
     with pytest.raises(gs.SolveError, match=r"The worker has gridsolve 0\.0\.1 .* but the master has"):
@@ -154,7 +154,7 @@ def test_5_the_worker_has_another_version(folder):
     assert resumes(toy, folder / "run")
 
 
-def test_6_one_machine_fails_every_job(folder):
+def test_one_machine_fails_every_job(folder):
     # The sound machine waits until the other is found out, so that every retry can only go there.
     sound = pool.script(folder / "wrapper", f'until [ -e {folder}/found ]; do sleep 0.2; done; exec "$@"')
     with pool.machines(folder, {"USER_JOB_WRAPPER": "/bin/false"}, {"USER_JOB_WRAPPER": sound}) as (names, lines):
@@ -173,13 +173,13 @@ def test_6_one_machine_fails_every_job(folder):
 
 
 @both
-def test_7_a_task_hangs(Backend, folder):
+def test_a_task_hangs(Backend, folder):
     toy, _ = stuck_toy(folder)
     assert toy.solve(folder / "run", Backend(**options(job_seconds=2))) == toy.answer
     assert (folder / "hung").exists() and status(folder / "run")["tasks"]["duplicated"] >= 1
 
 
-def test_8_a_remote_schedd_dies_and_comes_back(folder):
+def test_a_remote_schedd_dies_and_comes_back(folder):
     name, run = f"s{secrets.token_hex(4)}@localhost", folder / "a b, 'é';="
     toy = Toy(tasks=2, steps=2, large=True)
     stream, display = shown()
@@ -203,7 +203,7 @@ def test_8_a_remote_schedd_dies_and_comes_back(folder):
     assert "Chirp cannot reach the run directory from a remote schedd" in stream.getvalue()
 
 
-def test_8_an_unknown_schedd_is_not_taken_for_the_local_one(folder):
+def test_an_unknown_schedd_is_not_taken_for_the_local_one(folder):
     with pytest.raises(gs.InputError, match="The schedd `typo@localhost` does not answer"):
         Toy().solve(folder / "run", gs.HTCondor(**options(schedd="typo@localhost")))
 
@@ -216,7 +216,7 @@ def test_8_an_unknown_schedd_is_not_taken_for_the_local_one(folder):
         (gs.HTCondor, {"container": "osdf:///pool/has/no/apptainer.sif"}, "Has"),
     ],
 )
-def test_9_jobs_match_no_machine(Backend, given, why, folder):
+def test_jobs_match_no_machine(Backend, given, why, folder):
     toy = Toy(steps=1)
     with pytest.raises(gs.SolveError, match=f"no machine meets .*{why}"):
         toy.solve(folder / "run", Backend(**options(patience=1, **given)))
@@ -224,7 +224,7 @@ def test_9_jobs_match_no_machine(Backend, given, why, folder):
 
 
 @both
-def test_10_a_master_outlives_its_terminal_and_a_new_one_adopts_its_jobs(Backend, folder):
+def test_a_master_outlives_its_terminal_and_a_new_one_adopts_its_jobs(Backend, folder):
     run, log, gate = folder / "run", folder / "log", folder / "gate"
     toy = Toy(tasks=2, steps=2, log=str(log))
     with master(run, toy, Backend, python=gated_python(folder)) as process:
@@ -243,7 +243,7 @@ def test_10_a_master_outlives_its_terminal_and_a_new_one_adopts_its_jobs(Backend
 
 
 @both
-def test_10_14_ctrl_c_removes_a_runs_own_jobs_only_and_a_second_master_is_refused(Backend, folder):
+def test_ctrl_c_removes_a_runs_own_jobs_only_and_a_second_master_is_refused(Backend, folder):
     toys = [Toy(tasks=1, steps=2, fault="hang", once=str(folder / f"hung{n}")) for n in range(2)]
     with master(folder / "a", toys[0], Backend) as a, master(folder / "b", toys[1], Backend) as b:
         until(lambda: (folder / "hung0").exists() and (folder / "hung1").exists())
@@ -258,7 +258,7 @@ def test_10_14_ctrl_c_removes_a_runs_own_jobs_only_and_a_second_master_is_refuse
     assert all(resumes(toy, folder / name) for toy, name in zip(toys, "ab", strict=True))
 
 
-def test_11_busy_and_idle_pilots_leave_when_their_master_is_gone(folder):
+def test_busy_and_idle_pilots_leave_when_their_master_is_gone(folder):
     toy, hung = stuck_toy(folder)
     with master(folder / "run", toy, gs.Pilots, patience=4):
         hung()
@@ -267,21 +267,21 @@ def test_11_busy_and_idle_pilots_leave_when_their_master_is_gone(folder):
     assert resumes(toy, folder / "run")
 
 
-def test_11_pilots_retire_before_their_time_is_up(folder):
+def test_pilots_retire_before_their_time_is_up(folder):
     toy = Toy(tasks=1, steps=3, sleep=0.5, log=str(folder / "log"))
     assert toy.solve(folder / "run", gs.Pilots(**options(lifetime=1))) == toy.answer
     assert len({line.split()[2] for line in (folder / "log").read_text().splitlines()}) == 3
     assert status(folder / "run")["jobs"]["failed"] == 0
 
 
-def test_11_a_pilot_reaches_the_sites_time_limit(folder):
+def test_a_pilot_reaches_the_sites_time_limit(folder):
     toy, _ = stuck_toy(folder)
     backend = gs.Pilots(**options(workers=1, submit_lines={"allowed_job_duration": 8}))
     assert toy.solve(folder / "run", backend) == toy.answer
     assert status(folder / "run")["tasks"]["resubmitted"] >= 1
 
 
-def test_13_the_disk_fills_during_a_checkpoint(folder, monkeypatch):
+def test_the_disk_fills_during_a_checkpoint(folder, monkeypatch):
     def full(self, state):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 

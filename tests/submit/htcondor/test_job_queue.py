@@ -82,6 +82,7 @@ def fake(monkeypatch, tmp_path):
     monkeypatch.setattr(schedd, "turn_to_commands", lambda options: False)
     monkeypatch.setattr(schedd, "mismatch", lambda options, job: "")
     monkeypatch.setattr("gridsolve.submit.htcondor.job_queue.QUERY_SECONDS", 0.01)
+    monkeypatch.setattr("gridsolve.submit.htcondor.job_queue.SHORTEST_PAUSE", 0.02)
     yield fake
     assert not fake.ads, "jobs were left behind"
 
@@ -93,13 +94,13 @@ def solve(folder, **options):
 
 
 @pytest.mark.parametrize("fate", ["vanish", (12, 2), (13, 2), (16, 0), (46, 0), (47, 0), (999, 0)], ids=str)
-def test_2_3_a_job_that_vanishes_or_is_held_by_mishap_is_split_and_tried_again(fate, fake, tmp_path):
+def test_a_job_that_vanishes_or_is_held_by_mishap_is_split_and_tried_again(fate, fake, tmp_path):
     fake.fates = [fate]
     assert solve(tmp_path)["tasks"] == {"done": 4, "resubmitted": 2, "duplicated": 0}
     assert [name.split("-")[1:3] for name in fake.submitted[:3]] == [["0", "2"], ["0", "1"], ["1", "2"]]
 
 
-def test_2_a_job_out_of_resources_gets_twice_as_much_and_so_do_later_jobs(fake, tmp_path):
+def test_a_job_out_of_resources_gets_twice_as_much_and_so_do_later_jobs(fake, tmp_path):
     fake.fates = [(34, 102), (34, 104), (34, 102)]
     assert solve(tmp_path)["tasks"]["resubmitted"] == 0
     assert fake.memory[:4] == [(2048, 2048), (4096, 2048), (4096, 4096), (8192, 4096)]
@@ -114,7 +115,7 @@ def test_2_a_job_out_of_resources_gets_twice_as_much_and_so_do_later_jobs(fake, 
         ([(13, 2)] * 40, "keep failing.\nJob .* was held: Because"),
     ],
 )
-def test_2_a_hold_that_nothing_cures_stops_the_run(fates, message, fake, tmp_path):
+def test_a_hold_that_nothing_cures_stops_the_run(fates, message, fake, tmp_path):
     fake.fates = list(fates)
     with pytest.raises(gs.SolveError, match=message):
         solve(tmp_path)
@@ -123,7 +124,7 @@ def test_2_a_hold_that_nothing_cures_stops_the_run(fates, message, fake, tmp_pat
 
 
 @pytest.mark.parametrize("errors", [["submit"], ["reply"], ["reply", "query", "query"]], ids=str)
-def test_8_a_submit_that_raises_queues_each_job_once(errors, fake, tmp_path):
+def test_a_submit_that_raises_queues_each_job_once(errors, fake, tmp_path):
     fake.errors = list(errors)
     assert solve(tmp_path)["tasks"]["resubmitted"] == 0
     assert not fake.errors and len(fake.submitted) == len(set(fake.submitted))
@@ -136,7 +137,7 @@ def test_8_a_submit_that_raises_queues_each_job_once(errors, fake, tmp_path):
         (["reply"] + ["query"] * 99, 1, r"The schedd has not answered for \d+ s \(query timed out\)"),
     ],
 )
-def test_8_a_schedd_that_refuses_or_stays_away_stops_the_run(errors, patience, message, fake, tmp_path):
+def test_a_schedd_that_refuses_or_stays_away_stops_the_run(errors, patience, message, fake, tmp_path):
     fake.errors = list(errors)
     with pytest.raises(gs.SolveError, match=message):
         solve(tmp_path, patience=patience)
