@@ -1,1 +1,1 @@
-"""The master: the loop, its task queue, the run directory, and one file per method."""
+"""The master: the loop, its task queue, the run directory, and the operators, drivers and error control."""

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gridsolve.errors import SolveError
+from gridsolve.formats.text import counted
 from gridsolve.master.display import duration
 from gridsolve.master.ledger import Ledger
 from gridsolve.master.step_files import StepFiles
 from gridsolve.master.task_queue import TaskQueue, spans
-from gridsolve.submit.backend import MACHINE_FAILURES, PATIENCE, Backend, Event, Job, Pool, allowed_seconds
+from gridsolve.submit.backend import MACHINE_FAILURES, PATIENCE, SLOWEST, Backend, Event, Job, Pool, allowed_seconds
 
 STRIKES = 10
 """A task that has been in this many failed jobs stops the run. A missed deadline counts as `DEADLINE_STRIKES`."""
@@ -99,7 +100,7 @@ class Dispatcher:
         if useless:
             self._backend.cancel(useless)
         if self._live:
-            self._note(f"Adopted {len(self._live)} jobs that the last master left.")
+            self._note(f"Adopted {counted(len(self._live), 'job')} that the last master left.")
         self._inherited = []
         return waiting
 
@@ -243,6 +244,6 @@ class Dispatcher:
 
     def _deadline(self, live: LiveJob, expected: float | None) -> float:
         if not live.running:
-            return PATIENCE + 20 * (expected or 0)
+            return PATIENCE + SLOWEST * (expected or 0)
         misses = int(self._strikes[live.span.start]) // DEADLINE_STRIKES
         return allowed_seconds(expected, self._backend.job_seconds, misses)

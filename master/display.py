@@ -7,6 +7,12 @@ from typing import TextIO
 
 from gridsolve.master.ledger import Ledger
 
+_FIRST_DRAW_SECONDS, _REDRAW_SECONDS = 0.3, 0.15
+_LEAST_LOG_SECONDS, _MOST_LOG_SECONDS = 10.0, 600.0
+"""Between these, a log gets its next line after a quarter of the time that the run has taken."""
+
+_BAR_WIDTH = 20
+
 
 class Display:
     """One line that is redrawn in a terminal or a notebook, and an occasional plain line in a log."""
@@ -17,7 +23,7 @@ class Display:
             self._stream.isatty() or "ipykernel" in type(self._stream).__module__
         )
         self._began = time.monotonic()
-        self._due = self._began + (0.3 if self._live else 10.0)
+        self._due = self._began + (_FIRST_DRAW_SECONDS if self._live else _LEAST_LOG_SECONDS)
         self._width = 0
         self._noted: set[str] = set()
 
@@ -35,12 +41,12 @@ class Display:
         text = ", ".join(filter(None, [*parts, ledger.summary]))
         percent = "" if fraction is None else f"{fraction:4.0%} "
         if self._live:
-            bar = "" if fraction is None else f"[{'#' * int(20 * fraction):-<20}] "
+            bar = "" if fraction is None else f"[{'#' * int(_BAR_WIDTH * fraction):-<{_BAR_WIDTH}}] "
             self._draw(f"{bar}{percent}{text}"[: shutil.get_terminal_size((120, 24)).columns - 1])
-            self._due = now + 0.15
+            self._due = now + _REDRAW_SECONDS
         else:
             self._write(f"{percent}{text}\n")
-            self._due = now + min(max((now - self._began) / 4, 10.0), 600.0)
+            self._due = now + min(max((now - self._began) / 4, _LEAST_LOG_SECONDS), _MOST_LOG_SECONDS)
 
     def note(self, message: str) -> None:
         """Show `message`, unless it has been shown."""

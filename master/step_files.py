@@ -32,6 +32,7 @@ _JOB_NAME = re.compile(r"([0-9a-f]+)-(\d+)-(\d+)-[0-9a-f]+")
 
 
 def step_name(state: Record, in_sequence: bool = False) -> str:
+    """A job of short steps gets one more digit, so that its files are not taken for those of the step alone."""
     return state.digest[:12] + "0" * in_sequence
 
 

@@ -20,6 +20,12 @@ MACHINE_FAILURES = 3
 PATIENCE = 6 * 3600.0
 """The seconds that a job may wait for a machine, or run while nothing is known of the cost of tasks."""
 
+SLOWEST = 20
+"""A job may take this many times its expected length, since machines differ and the expectation is rough."""
+
+_LEAST_ALLOWANCE = 600.0
+"""The least seconds that a job gets on top of that, to start and to compile."""
+
 
 @dataclass(frozen=True)
 class Job:
@@ -141,7 +147,8 @@ class Pool(Protocol):
 
 def allowed_seconds(expected: float | None, job_seconds: float, misses: int) -> float:
     """How long a job may run. Generous, and four times longer after each miss, since a slow task may be sound."""
-    return (PATIENCE if expected is None else 20 * expected + max(600.0, 4 * job_seconds)) * 4**misses
+    first = PATIENCE if expected is None else SLOWEST * expected + max(_LEAST_ALLOWANCE, 4 * job_seconds)
+    return first * 4**misses
 
 
 def check_seconds(name: str, seconds: float) -> float:

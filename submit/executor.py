@@ -13,6 +13,12 @@ from gridsolve.submit.backend import Event, Job, check_seconds, drain
 from gridsolve.submit.local import available_cores
 from gridsolve.worker.job import run_sent
 
+_RECOUNT_SECONDS = 5.0
+"""How often the workers are counted, since a cluster may grow."""
+
+_MOST_REMEMBERED = 100_000
+"""Of the files that have been sent. One that is forgotten is only sent again."""
+
 
 class OnExecutor:
     """Sends files as bytes, so the workers need gridsolve but no shared disk. The executor stays the user's."""
@@ -36,7 +42,7 @@ class OnExecutor:
         return ()
 
     def submit(self, jobs: Sequence[Job]) -> None:
-        if len(self._sent) > 100_000:
+        if len(self._sent) > _MOST_REMEMBERED:
             self._sent.clear()
         for job in jobs:
             # Workers keep their inputs, so once each may have had a file, it goes only to those that ask.
@@ -54,7 +60,7 @@ class OnExecutor:
         future.add_done_callback(self._done.put)
 
     def poll(self, timeout: float) -> list[Event]:
-        if self.now() - self._counted > 5:  # A cluster may grow.
+        if self.now() - self._counted > _RECOUNT_SECONDS:
             self._count_workers()
         for future in drain(self._done, 0 if self._events else timeout):
             if job := self._futures.pop(future, None):

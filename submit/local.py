@@ -21,10 +21,13 @@ START_SECONDS = 2.0
 """Workers start when other jobs have waited this long in all for the master's process."""
 
 LONG_SECONDS = 0.2
-"""A job that is expected to last longer starts the workers at once, and a step that is gets cut into jobs."""
+"""A step that is expected to last longer is cut into jobs, and such a job starts the workers at once."""
 
 TINY_SECONDS = 0.01
 """A step that is shorter is not worth sending to workers."""
+
+_GRACE_SECONDS = 30.0
+"""How long a cancelled job may go on before its worker is killed. It doubles with each kill."""
 
 
 class Local:
@@ -44,7 +47,7 @@ class Local:
         self._here: deque[Job] = deque()
         self._running: dict[str, subprocess.Popen[bytes]] = {}
         self._abandoned: dict[str, float] = {}
-        self._grace = 30.0
+        self._grace = _GRACE_SECONDS
         self._processes: set[subprocess.Popen[bytes]] = set()
         self._threads: list[threading.Thread] = []
         self._delay = 0.0

@@ -20,19 +20,11 @@ from gridsolve.formats.files import write_file
 from gridsolve.submit.backend import Event, Job, check_seconds
 from gridsolve.worker.job import run_bundle
 
-FAULTS: tuple[str, ...] = (
-    "evict",
-    "hold",
-    "delay",
-    "hang",
-    "remove",
-    "lose",
-    "duplicate",
-    "corrupt",
-    "outage",
-    "unmatched",
+FAULTS = (
+    *("evict", "hold", "delay", "hang", "remove", "lose", "duplicate"),
+    *("corrupt", "outage", "unmatched", "refuse", "start", "memory", "crowd"),
 )
-FAULTS += ("refuse", "start", "memory", "crowd")
+
 START_SECONDS = 2.0
 """From a match to a running job."""
 

@@ -58,7 +58,7 @@ class Report:
 
 
 class MasterGone(Exception):
-    pass
+    """The master's heartbeat has stopped."""
 
 
 class Solver:

@@ -9,6 +9,19 @@ import numpy as np
 from gridsolve.arrays import Floats
 from gridsolve.errors import WorkerError
 
+_IPOPT_TOLERANCE, _TOLERANCE = 1e-4, 1e-6
+"""The relative dual infeasibility at which a point is accepted: where Ipopt calls it optimal, and otherwise."""
+
+_FEASIBLE = 1e-8
+"""The violation that a constraint may have, relative to the size of its gradient."""
+
+_ACTIVE = 0.01
+"""A bound or constraint is active within this share of the tolerance."""
+
+_MOST_ITERATIONS = 500
+_UNDEFINED = 1e100
+"""The objective that SLSQP is given where the true one is not finite, so that its line search backs off."""
+
 
 @dataclass
 class NodeProblem:
@@ -36,14 +49,14 @@ def minimise(problem: NodeProblem, start: Floats, solver: str) -> tuple[Floats, 
     """The last point of "ipopt" or "scipy", and whether it is a local minimum."""
     start = np.clip(start, problem.lower, problem.upper)
     if not np.any(problem.lower < problem.upper):  # Ipopt 3.11 crashes if it cannot evaluate the one point there is.
-        return start, _stationary(problem, start, 1e-6, 1.0)
+        return start, _stationary(problem, start, _TOLERANCE, 1.0)
     steepness = np.nan_to_num(np.abs(problem.at(start)["gradient"]).max(), posinf=1.0) + 1e-8
     # Neither verdict is enough: Ipopt takes log x at x = 1e10 for a maximum, and SLSQP's is right only by chance.
     if solver == "ipopt":
         x, claimed = _ipopt(problem, start)
-        return x, claimed and _stationary(problem, x, 1e-4, min(steepness, 1))
+        return x, claimed and _stationary(problem, x, _IPOPT_TOLERANCE, min(steepness, 1))
     x = _slsqp(problem, start, 1 / steepness)
-    return x, _stationary(problem, x, 1e-6, 0.1 * min(steepness, 1))
+    return x, _stationary(problem, x, _TOLERANCE, 0.1 * min(steepness, 1))
 
 
 def _ipopt(problem: NodeProblem, start: Floats) -> tuple[Floats, bool]:
@@ -82,8 +95,9 @@ def _ipopt(problem: NodeProblem, start: Floats) -> tuple[Floats, bool]:
     callbacks = WithHessian() if problem.has_hessian else Callbacks()
     solver = cyipopt.Problem(n, m, callbacks, problem.lower, problem.upper, np.zeros(m), most)
     # Unless told not to, Ipopt steps a little past a bound, and reads options from any ipopt.opt that it finds.
-    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": "", "max_iter": 500}
+    options = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0.0, "option_file_name": ""}
     options |= {
+        "max_iter": _MOST_ITERATIONS,
         "tol": 1e-10,
         "acceptable_tol": 1e-7,
         "acceptable_constr_viol_tol": 1e-8,
@@ -102,7 +116,7 @@ def _slsqp(problem: NodeProblem, start: Floats, scale: float) -> Floats:
 
     def objective(x: Floats) -> tuple[float, Floats]:
         f, gradient = problem.at(x)["f"][0], problem.at(x)["gradient"]
-        return (scale * f, scale * gradient) if np.isfinite(f + gradient.sum()) else (1e100, np.zeros(n))
+        return (scale * f, scale * gradient) if np.isfinite(f + gradient.sum()) else (_UNDEFINED, np.zeros(n))
 
     def part(kind: str, rows: slice) -> dict[str, object]:
         return {
@@ -115,24 +129,28 @@ def _slsqp(problem: NodeProblem, start: Floats, scale: float) -> Floats:
     bounds = list(zip(problem.lower, problem.upper, strict=True))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        options = {"ftol": 1e-16, "maxiter": 500}
+        options = {"ftol": 1e-16, "maxiter": _MOST_ITERATIONS}
         return minimize(objective, start, jac=True, method="SLSQP", bounds=bounds, constraints=parts, options=options).x
 
 
 def _stationary(problem: NodeProblem, x: Floats, tolerance: float, least_size: float) -> bool:
-    """Whether x is feasible, with a gradient that the active constraints hold back, all relative to its size."""
+    """Whether x meets the Karush-Kuhn-Tucker conditions, with each variable in units of max(|x|, 1).
+
+    The multipliers of the active constraints are fitted by non-negative least squares. What they leave of the gradient
+    must be at most `tolerance * (|f| + sum|gradient| + least_size)`.
+    """
     from scipy.optimize import nnls
 
     at, split, size = problem.at(x), problem.equalities, np.maximum(np.abs(x), 1)
     constraints, rows, gradient = at["constraints"], at["jacobian"].reshape(-1, len(x)) * size, at["gradient"] * size
     if not all(np.isfinite(part).all() for part in (constraints, rows, gradient, at["f"])):
         return False
-    reach = np.abs(rows).sum(axis=1) + 1e-6
-    if np.any(constraints < -1e-8 * reach) or np.any(constraints[:split] > 1e-8 * reach[:split]):
+    norms = np.abs(rows).sum(axis=1) + 1e-6
+    if np.any(constraints < -_FEASIBLE * norms) or np.any(constraints[:split] > _FEASIBLE * norms[:split]):
         return False
-    unit = np.eye(len(x))
-    on_bounds = [unit[x - problem.lower < 0.01 * tolerance * size], -unit[problem.upper - x < 0.01 * tolerance * size]]
-    active = np.vstack([np.zeros(len(x)), rows[constraints <= 0.01 * tolerance * reach], -rows[:split], *on_bounds])
+    unit, near = np.eye(len(x)), _ACTIVE * tolerance
+    on_bounds = [unit[x - problem.lower < near * size], -unit[problem.upper - x < near * size]]
+    active = np.vstack([np.zeros(len(x)), rows[constraints <= near * norms], -rows[:split], *on_bounds])
     try:
         multipliers, _ = nnls(active.T, gradient)  # The norm that it reports may be 0 when the true one is not.
     except RuntimeError:

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -106,7 +106,8 @@ def dag(options: Namespace, output: Output) -> None:
     tell(solving.write_dag(options.model, options.out, **_shared(options)))
 
 
-def _shared(options: Namespace) -> dict[str, Any]:
+def _shared(options: Namespace) -> Json:
+    """The arguments that `solve`, `sweep`, `calibrate` and `write_dag` have in common."""
     names = "accuracy", "budget", "workers", "solver", "device", "start_from"
     flags = {name: value for name, value in vars(options).items() if name in names}
     return {"settings": assignments(options.set), **flags}

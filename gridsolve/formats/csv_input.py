@@ -21,6 +21,7 @@ HEADER_WITHIN = 100
 _SEPARATORS = ";\t,| "  # The semicolon is first, so that a file of one column may have decimal commas.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
+_FROM_DECIMAL_COMMA = str.maketrans(",.", ".?")  # A point may group thousands, so it must not pass for a decimal one.
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|(?P<sum>sum:?)", re.IGNORECASE)
 
 
@@ -80,9 +81,8 @@ class CsvFile:
     def rows(self, lines: Sequence[str] | None = None) -> Iterator[tuple[int, list[str], list[str]]]:
         """Each row's line number, known cells and other cells: of `lines` just taken, or of all the rest."""
         width, before = len(self._header), self._line
-        start = int(
-            width > 1 and not trimmed(self._header[0])
-        )  # R and pandas number the rows in a column with no name.
+        # R and pandas number the rows in a column with no name.
+        start = int(width > 1 and not trimmed(self._header[0]))
         text = chain(lines or (), self._rest)  # A cell in quotes may go on past the last of `lines`.
         reader = csv.reader(
             map(str.strip, text) if self._separator == " " else text, delimiter=self._separator, skipinitialspace=True
@@ -168,7 +168,7 @@ class CsvFile:
         flat = list(chain.from_iterable(cells))
         self.learn_marks(flat)
         if self._marks != {".", ","} and (self._marks or "," not in "".join(flat)):
-            plain = flat if self._marks != {","} else [cell.translate({44: ".", 46: "?"}) for cell in flat]
+            plain = flat if self._marks != {","} else [cell.translate(_FROM_DECIMAL_COMMA) for cell in flat]
             with suppress(ValueError):
                 numbers = np.fromiter(map(float, plain), float, len(plain)).reshape(len(cells), -1)
                 if np.isfinite(numbers).all():

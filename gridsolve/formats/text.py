@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them, and names as people type them."""
+"""Text in and out: files as editors and spreadsheets save them, names as people type them, and figures in messages."""
 
 import codecs
 import gzip
@@ -43,6 +43,9 @@ _NOT_TEXT = {
 _HEAD = 256
 """The bytes by which a file's kind and encoding are told."""
 
+_MOST_CONTROL_CHARACTERS = 2
+"""A file with more in its head is taken to be binary."""
+
 
 @contextmanager
 def open_text(path: str | os.PathLike[str]) -> Iterator[TextIO]:
@@ -58,10 +61,8 @@ def open_text(path: str | os.PathLike[str]) -> Iterator[TextIO]:
         try:
             head = data.peek(_HEAD)[:_HEAD]
             what = next((what for magic, what in _NOT_TEXT.items() if head.startswith(magic)), None)
-            if (
-                what
-                or len(re.findall("[\x00-\x08\x0e-\x19]", head.decode(_encoding(head), "replace").rstrip("\0"))) > 2
-            ):
+            controls = re.findall("[\x00-\x08\x0e-\x19]", head.decode(_encoding(head), "replace").rstrip("\0"))
+            if what or len(controls) > _MOST_CONTROL_CHARACTERS:
                 raise InputError(f"{path} is {what or 'a binary file'}. Save it as plain text: a table as CSV.")
             yield io.TextIOWrapper(data, _encoding(head), errors="replace")
         except (EOFError, gzip.BadGzipFile, zlib.error) as error:

@@ -5,9 +5,7 @@ import shutil
 import tempfile
 import threading
 import warnings
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from gridsolve.arrays import Json
 from gridsolve.errors import AccuracyWarning, InputError, SolveError
@@ -25,7 +23,7 @@ from gridsolve.modelling.model import Model
 from gridsolve.modelling.tracer import trace
 from gridsolve.running import trial
 from gridsolve.running.device import check_device, check_model
-from gridsolve.running.placement import POOLS
+from gridsolve.running.placement import POOLS, Standing
 from gridsolve.solution.solution import Solution
 from gridsolve.solution.solved import Solved
 from gridsolve.submit.backend import Backend
@@ -37,6 +35,8 @@ _LARGE_MODEL = 3000
 """The operations of a model that takes some seconds to compile."""
 
 Earlier = tuple[Record, Record] | None
+"""The traced model and the solved state of a run to start from."""
+
 Out = str | os.PathLike[str] | None
 
 
@@ -72,14 +72,12 @@ def first_state(model: Record, earlier: Earlier, out: Out, backend: Backend, dis
 
 def check_earlier(model: Record, earlier: Earlier) -> None:
     if earlier is not None and model.meta["kind"] != earlier[0].meta["kind"]:
-        kinds = earlier[0].meta["kind"], model.meta["kind"]
-        raise InputError(
-            "The run to start from is of the kind `{}`, but this model is of the kind `{}`.".format(*kinds)
-        )
+        theirs, ours = earlier[0].meta["kind"], model.meta["kind"]
+        raise InputError(f"The run to start from is of the kind `{theirs}`, but this model is of the kind `{ours}`.")
 
 
 def begin(
-    model: Record, earlier: Earlier, out: Out, backend: Backend, standing: Mapping[str, Any], display: Display
+    model: Record, earlier: Earlier, out: Out, backend: Backend, standing: Standing, display: Display
 ) -> RunDirectory:
     state, pace = first_state(model, earlier, out, backend, display)
     run = new_run(model, state, out, backend, standing)
@@ -87,7 +85,7 @@ def begin(
     return run
 
 
-def new_run(model: Record, state: Record, out: Out, backend: Backend, standing: Mapping[str, Any]) -> RunDirectory:
+def new_run(model: Record, state: Record, out: Out, backend: Backend, standing: Standing) -> RunDirectory:
     if out is None:  # A login node may hide its /tmp from the schedd.
         run: RunDirectory = TemporaryRun(
             Path.cwd() if backend.name in POOLS else Path(tempfile.gettempdir()), model, state

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,7 @@ def _message(error: Exception) -> str:
     return " ".join((str(error) if isinstance(error, GridsolveError) else f"{type(error).__name__}: {error}").split())
 
 
-def _figures(solved: Solved, notes: list[str]) -> dict[str, Any]:
+def _figures(solved: Solved, notes: list[str]) -> Json:
     """Every case is simulated with the same random numbers, so that means differ by the settings and not by luck."""
     check = Examination(solved, None if solved.model.meta["untraced"] else CHECK_POINTS).check()
     figures = {f"log10_error_{name}": figure for name, figure in check["log10_error"].items()}

@@ -31,10 +31,15 @@ from gridsolve.worker.handlers import name_of
 
 _NOT_FIGURES = ("message", "cap", "budget")
 
+_MANY_CASES = 500
+"""So many take long enough to trace that the user is told."""
+
+_FAILURES_SHOWN = 3
+
 
 def trace_all(request: Request, cases: list[Case], options: Json, earlier: launch.Earlier, display: Display) -> Record:
     """The sweep's model: each case's settings, and its traced model or the reason why it has none."""
-    if len(cases) >= 500:
+    if len(cases) >= _MANY_CASES:
         display.note(f"Tracing {len(cases):,} cases.")
     names = list({name: None for case in sorted(cases, key=len, reverse=True) for name in case})
     entries, packed, own = [], [], request.own_settings()
@@ -83,7 +88,7 @@ class _Tasks(Sequence[Task]):
     def __len__(self) -> int:
         return len(self._cases)
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> Task:  # type: ignore[override]
         model = _case_model(self._run.model, self._cases[index])
         work = Record({"model": model.meta, "max_iterations": self._run.max_iterations, **self._budget}, model.arrays)
         return Task(name_of(sweep_case.handle), work, self._earlier)
@@ -158,18 +163,18 @@ def finish(run: RunDirectory, backend: Backend, display: Display, budget: float 
     return table
 
 
-def _trouble(run: RunDirectory, rows: Sequence[Any]) -> str:
+def _trouble(run: RunDirectory, rows: Sequence[Json]) -> str:
     failed = [(number, row) for number, row in enumerate(rows, 1) if row["state"] == "failed"]
-    lines = [f"Case {number} failed: {row['message']}" for number, row in failed[:3]]
-    if len(failed) > 3:
-        lines.append(f"The table has the reasons for {len(failed) - 3:,} more.")
+    lines = [f"Case {number} failed: {row['message']}" for number, row in failed[:_FAILURES_SHOWN]]
+    if len(failed) > _FAILURES_SHOWN:
+        lines.append(f"The table has the reasons for {len(failed) - _FAILURES_SHOWN:,} more.")
     if caps := [row["cap"] for _, row in failed if "cap" in row]:
         again = f"gridsolve resume {run.quoted} --set max_iterations={2 * max(caps)}"
         lines.append(f"`{again}` solves the cases that reached the cap again.")
     return "\n".join(lines)
 
 
-def _table(sweep: Record, rows: Sequence[Any]) -> pa.Table:
+def _table(sweep: Record, rows: Sequence[Json]) -> pa.Table:
     keys = dict.fromkeys(("state", "iterations", "points", "error_estimate", "accuracy_met"))
     keys |= dict.fromkeys(("log10_error_mean", "log10_error_max", "outside_box"))
     keys |= {key: None for row in sorted(rows, key=len, reverse=True) for key in row if key not in _NOT_FIGURES}

@@ -23,7 +23,7 @@ _ANSWERS: dict[int, Answer] = {
     46: "split",  # allowed_job_duration
     47: "split",  # allowed_execute_duration
 }
-_OUT_OF_RESOURCES = 34
+_OUT_OF_RESOURCES, _OUT_OF_DISK = 34, 104  # a code, and one of its subcodes
 _POLICIES = (3, 21, 26)  # of the job, the machine and the schedd
 
 _SETUP_FAILURES = (1003, 1007, 1020, 1021, 1024)  # in a setup step, the starter, a VM, a container, the scratch folder
@@ -41,7 +41,7 @@ GROWTH_LIMIT = 16
 
 def answer(code: int, subcode: int, reason: str) -> Answer:
     if code == _OUT_OF_RESOURCES:
-        return "disk" if subcode == 104 else "memory"
+        return "disk" if subcode == _OUT_OF_DISK else "memory"
     if code in _POLICIES:
         # Sites enforce their limits by policies of their own, which only the words tell apart.
         words: dict[str, Answer] = {"memory": "memory", "disk": "disk", "time": "split", "duration": "split"}

@@ -41,26 +41,15 @@ CLAIM_SECONDS = 10
 _IDLE, _RUNNING, _REMOVED, _COMPLETED, _HELD = 1, 2, 3, 4, 5
 _PROJECTION = [
     *("ClusterId", "ProcId", "GridsolveJob", "GridsolveKind", "JobStatus", "RemoteHost", "LastRemoteHost"),
-    *(
-        "HoldReason",
-        "HoldReasonCode",
-        "HoldReasonSubCode",
-        "StageInFinish",
-        "RemoveReason",
-        "VacateReason",
-        "VacateReasonCode",
-    ),
+    *("HoldReason", "HoldReasonCode", "HoldReasonSubCode", "StageInFinish"),
+    *("RemoveReason", "VacateReason", "VacateReasonCode"),
     *("RequestMemory", "RequestDisk", "RequestGPUs", "NumShadowStarts", "NumJobStarts"),
 ]
-_PER_JOB: tuple[str, ...] = (
-    "arguments",
-    "transfer_input_files",
-    "transfer_output_remaps",
-    "error",
-    "output",
-    "MY.GridsolveJob",
+_PER_JOB = (
+    *("arguments", "transfer_input_files", "transfer_output_remaps", "error", "output"),
+    *("MY.GridsolveJob", "job_lease_duration"),
 )
-_PER_JOB += ("job_lease_duration",)
+"""The submit commands that differ between the jobs of one cluster."""
 
 
 @dataclass
@@ -196,7 +185,8 @@ class JobQueue:
         except self._htcondor.HTCondorException as error:
             away = time.monotonic() - self._answered
             self._schedd, self._unsure = None, True
-            self._refusals *= self._refusals > refusals  # They count only while nothing else fails.
+            if self._refusals <= refusals:  # Something other than a submit failed, so the count starts again.
+                self._refusals = 0
             self._retry_due = time.monotonic() + _pause(away)
             reason = " ".join(str(error).split())
             if self._refusals and schedd.turn_to_commands(self._options):  # They may get in, or else say why not.
