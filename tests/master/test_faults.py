@@ -22,6 +22,12 @@ from gridsolve.worker import job
 TOY = Toy(tasks=40)
 
 
+@pytest.fixture(autouse=True)
+def no_waiting_for_the_disk(monkeypatch):
+    """These runs write thousands of checkpoints, and only a power cut would show whether they were flushed."""
+    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
+
+
 def status(path):
     return RunDirectory.open(path).status()
 
