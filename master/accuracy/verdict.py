@@ -75,7 +75,8 @@ def missed(verdict: Verdict, target: float, chose_grid: bool, spent: float) -> s
         remedy = f"Refinement has used its budget: solve or resume with {more} for ten times the work."
     else:
         remedy = remedies.get(verdict.cause) or "No finer approximation could be solved."
+    above = "just above" if rough(verdict.estimate) == rough(target) else f"{rough(verdict.estimate)}, above"
     return (
-        f"The estimated error is {rough(verdict.estimate)}, above the target of {rough(target)}, mostly from "
+        f"The estimated error is {above} the target of {rough(target)}, mostly from "
         f"{CAUSES[verdict.cause]}.{where} {remedy.strip()}"
     )
