@@ -37,6 +37,9 @@ class Discretisation:
     in_one_task: bool = False
     """See drivers/one_task.py."""
 
+    visited: Floats | None = None
+    """Points on paths, one a row, if the domain is the region that these visit. The error is then judged there."""
+
     def box(self, t: int) -> Floats:
         return self.boxes[min(t, len(self.boxes) - 1)]
 

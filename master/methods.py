@@ -38,7 +38,7 @@ class Solver:
     def __init__(self, problem: Problem, driver: Driver | None = None) -> None:
         self.problem, self._driver = problem, driver or driver_for(problem)
         self._control = Control(self._driver)
-        self.sample = self._control.sample
+        self.sample_of = self._control.sample_of
         self._read = lru_cache(1)(lambda state: Checkpoint.of(problem, state))
 
     def start(self, earlier: tuple[Record, Record] | None, defers: bool = False) -> Record:
@@ -68,8 +68,8 @@ class Solver:
             attempt.work = self._driver.operator.work(
                 attempt.node_problems, attempt.functions[0].grids, attempt.discretisation
             )
-        checkpoint.review = review = replace(checkpoint.review or Review(), deferred=False)
-        self._control.settle(checkpoint, review)
+        checkpoint.review = replace(checkpoint.review or Review(), deferred=False)
+        self._control.settle(checkpoint)
         return encode(checkpoint)
 
     def upgraded(self, state: Record) -> Record:

@@ -1,7 +1,7 @@
 """The table of bases: the only file, beside each one's own, that names them."""
 
 from collections import deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import cache
 from pkgutil import resolve_name
 from weakref import WeakValueDictionary
@@ -26,6 +26,9 @@ TENSOR = "full"
 
 _POLYNOMIAL_DIMENSIONS = 7
 """Beyond this many, even polynomials of a low degree have too many nodes."""
+
+_SMOLYAK_DIMENSIONS = {"bellman": 5, "equilibrium": 4}
+"""From this many on, Smolyak polynomials come first."""
 
 _GRADED_LEVELS = {1: 7, 2: 5, 3: 4, 4: 3}
 """The first level of a graded grid, by dimensions. With more, an HJB model starts on a sparse grid."""
@@ -59,16 +62,21 @@ def stored(arrays: Arrays) -> Basis:
     return basis
 
 
-def candidates(kind: str, dimensions: int, smooth: bool) -> list[GridSettings]:
+def candidates(
+    kind: str, dimensions: int, smooth: bool, has_kinks: Callable[[], bool] = lambda: False
+) -> list[GridSettings]:
     """The grids that an automatic solve starts from, in the order in which it tries them.
 
     Polynomials are far ahead on smooth functions and poor on others, which shows in how fast their error falls.
+    Smolyak's pass through every node, which suits a kink least, so they are not tried if the model's formulas have one.
     """
     if kind == "hjb":
         return [first(TENSOR if dimensions in _GRADED_LEVELS else "sparse", kind, dimensions)]
     names = ["spline" if dimensions <= 3 else "sparse"]
     if dimensions > 1 and smooth and dimensions <= (_POLYNOMIAL_DIMENSIONS if kind == "bellman" else 3):
         names.insert(0, "chebyshev")
+    if smooth and dimensions >= _SMOLYAK_DIMENSIONS[kind] and not has_kinks():
+        names.insert(0, "smolyak")
     return [first(name, kind, dimensions) for name in names]
 
 

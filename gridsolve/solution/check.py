@@ -123,6 +123,8 @@ class Examination:
         found |= self._box()
         with one_thread():
             own = evaluator.warnings(np.random.default_rng([self._seed, 2]))
+        if self.solved.attempt.discretisation.visited is not None:
+            own = [*own, "The solver kept to the region that paths visit, so the estimated error covers only paths."]
         found["warnings"] = [*self.warnings, *self._box_warnings(found["states"]), *own]
         return found
 

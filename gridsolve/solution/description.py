@@ -44,13 +44,14 @@ def overview_rows(solved: Solved, ledger: Ledger) -> Rows:
     if space.discrete_count > 1 or not space.dimensions:
         grid = f"{grid} in each of " * bool(space.dimensions) + counted(space.discrete_count, "discrete state")
     accuracy = asdict(accuracy_of(solved))
+    error = f"about {accuracy_text(accuracy)}{', along paths' * (solved.attempt.discretisation.visited is not None)}"
     return [
         ("kind", f"{KINDS[solved.problem.kind]}, {_horizon_text(solved)}"),
         ("states", _variables(solved.states)),
         ("policy", _variables(solved.policies)),
         ("grid", grid),
         ("solved", f"in {counted(ledger.iterations, 'iteration')} and {duration(ledger.wall_seconds)}"),
-        ("error", f"about {accuracy_text(accuracy)}" if solved.verdict else "not estimated: `check` does that"),
+        ("error", error if solved.verdict else "not estimated: `check` does that"),
     ]
 
 

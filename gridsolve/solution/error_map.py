@@ -20,7 +20,7 @@ _SMALLEST_SHOWN = 1e-5
 def draw_accuracy(figure: Canvas, solved: Solved) -> None:
     """The estimated error at each point of the sample against each state, and against the period."""
     solved, verdict = judged(solved)
-    places = _places(Solver(problem_of(solved.model, solved.functions)).sample)
+    places = _places(Solver(problem_of(solved.model, solved.functions)).sample_of(solved.attempt))
     if any(len(place) != len(verdict.errors) for place in places.values()):
         raise InputError("The run has no estimate of the error point by point.")
     target = accuracy_of(solved).target
@@ -43,6 +43,8 @@ def _places(sample: Sample) -> dict[str, Floats]:
 
 
 def _scatter(panel: Axes, name: str, place: Floats, errors: Floats, target: float) -> None:
-    panel.semilogy(place, errors, ".", color=BLUE, ms=4, mew=0, alpha=0.6, rasterized=True, label="a point of the box")
+    panel.semilogy(
+        place, errors, ".", color=BLUE, ms=4, mew=0, alpha=0.6, rasterized=True, label="a point of the sample"
+    )
     panel.axhline(target, color=RED, ls="--", lw=1, label="the target")
     panel.set(xlabel=name, ylabel="relative error of the policies")

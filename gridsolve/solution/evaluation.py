@@ -28,12 +28,14 @@ class Evaluation:
         self._known = [*solved.inputs.columns, "t"]
         self._count, self._outside, self._first_outside = 0, 0, ""
         self._doubts: list[str] = []
+        self._beyond_region = ""
 
     @property
     def warnings(self) -> list[str]:
         """About the columns, and about the points so far that lay outside the box."""
         outside = outside_warning(self._outside, self._count, self._first_outside)
-        return self._doubts + [f"{outside} See the column outside_box."] * bool(self._outside)
+        found = self._doubts + [f"{outside} See the column outside_box."] * bool(self._outside)
+        return found + [self._beyond_region] * bool(self._beyond_region)
 
     def whole(self, points: object) -> pa.Table:
         """The table for a file, or for a table in memory."""
@@ -102,6 +104,7 @@ class Evaluation:
         if outside.any() and not self._outside:
             self._first_outside = first_outside(solved, points, place)
         self._count, self._outside = self._count + len(outside), self._outside + int(outside.sum())
+        self._beyond_region = self._beyond_region or solved.region_warning(points)
         if "t" in columns and "t" not in solved.states.names:
             columns = {**columns, "t": columns["t"].astype(np.int64)}
         try:

@@ -105,6 +105,8 @@ class Solution:
         if not extrapolate and (outside := self._solved.outside(points)).any():
             message = outside_warning(int(outside.sum()), len(outside), first_outside(self._solved, points, place))
             warnings.warn(f"{message} Pass extrapolate=True if that is meant.", stacklevel=3)
+        if not extrapolate and (message := self._solved.region_warning(points)):
+            warnings.warn(f"{message} Pass extrapolate=True if that is meant.", AccuracyWarning, stacklevel=3)
         return points, shape
 
     def evaluate(self, points: object) -> pa.Table:

@@ -110,6 +110,21 @@ class Solved:
     def outside(self, points: Points) -> Booleans:
         return np.logical_or.reduce(np.vstack(self.beyond(points)))
 
+    def region_warning(self, points: Points) -> str:
+        """If the solver kept to the region that paths visit, and some of these points of the box lie beyond it."""
+        own = self.attempt.discretisation
+        if own.visited is None:
+            return ""
+        (lower, upper), x = own.box(0).T, points.x.T[~self.outside(points)]
+        if not (beyond := np.argwhere((x < lower) | (upper < x))).size:
+            return ""
+        row, axis = beyond[0]
+        return (
+            f"{self.spaces[0].continuous.columns[axis]}={x[row, axis]:.6g} is not in [{lower[axis]:.6g}, "
+            f"{upper[axis]:.6g}], the range that paths visit. The solver kept to that, so the solution is extrapolated "
+            "at this point, and its estimated error does not hold."
+        )
+
     def markov_values(self, points: Points) -> Floats:
         values = np.empty((self.spaces[0].markov.size, len(points.t)))
         for t, rows in points.by_period():

@@ -11,11 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from gridsolve.approximation.fitted import Fitted
 from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
-from gridsolve.master.accuracy import domain
+from gridsolve.master.accuracy import domain, paths
 from gridsolve.master.accuracy.plans import Plans
 from gridsolve.master.accuracy.probes import Findings, Probes, Wanted
 from gridsolve.master.accuracy.review import Review
@@ -42,8 +43,12 @@ class Control:
     def __init__(self, driver: Driver) -> None:
         self.driver, self.operator, self.problem = driver, driver.operator, driver.problem
         self.plans = Plans(self.operator)
-        self.sample, self.target = Sample(self.problem, self.plans.sample_size), self.problem.options.target
+        self._sample, self.target = Sample(self.problem, self.plans.sample_size), self.problem.options.target
         self._probes: tuple[Attempt, Wanted, Probes] | None = None
+
+    def sample_of(self, attempt: Attempt) -> Sample:
+        visited = attempt.discretisation.visited
+        return self._sample if visited is None else Sample(self.problem, self.plans.sample_size, visited)
 
     def begin(self, earlier: Earlier | None) -> Checkpoint:
         review = Review(self.problem.options.budget)
@@ -53,7 +58,7 @@ class Control:
         while True:
             own = self.plans.first(review)
             try:
-                return self._begin(own, earlier)
+                return self._attempt_after(review.pilot, own) if review.pilot else self._begin(own, earlier)
             except SolveError as error:
                 if not self._has_another_start(review, own, str(error)):
                     raise SolveError(review.failure) from None
@@ -70,7 +75,7 @@ class Control:
 
     def _probes_of(self, attempt: Attempt, wanted: Wanted) -> Probes:
         if self._probes is None or self._probes[0] is not attempt or self._probes[1] is not wanted:
-            self._probes = attempt, wanted, Probes(self.operator, attempt, self.sample, wanted)
+            self._probes = attempt, wanted, Probes(self.operator, attempt, self.sample_of(attempt), wanted)
         return self._probes[2]
 
     def plan(self, checkpoint: Checkpoint) -> Sequence[Task]:
@@ -91,6 +96,8 @@ class Control:
             if attempt.is_one_task:
                 tables, review.wanted = OneTask(self.problem).absorb(attempt, results), self._wanted(attempt, review)
                 self._probed(checkpoint, review, self._probes_of(attempt, review.wanted).read(tables))
+            elif review.wanted and review.wanted.paths:
+                self._simulated(checkpoint, review, self._probes_of(attempt, review.wanted).policy(results))
             elif review.wanted:
                 self._probed(checkpoint, review, self._probes_of(attempt, review.wanted).findings(results))
             else:
@@ -98,11 +105,11 @@ class Control:
                 self._watch(attempt, review)
         except SolveError as error:
             self._failed(checkpoint, review, str(error))
-        self.settle(checkpoint, review)
+        self.settle(checkpoint)
 
-    def settle(self, checkpoint: Checkpoint, review: Review) -> None:
+    def settle(self, checkpoint: Checkpoint) -> None:
         """Goes on until there are tasks to do, or the run is over."""
-        while checkpoint.attempt.solved and not (review.done or review.deferred):
+        while (review := checkpoint.review) and checkpoint.attempt.solved and not (review.done or review.deferred):
             review.wanted = review.wanted or self._wanted(checkpoint.attempt, review)
             if (probes := self._probes_of(checkpoint.attempt, review.wanted)).tasks:
                 return
@@ -125,6 +132,8 @@ class Control:
         return review.answer is not None or self.plans.has_another_basis(review)
 
     def _wanted(self, attempt: Attempt, review: Review) -> Wanted:
+        if review.scope == "core":
+            return Wanted(paths=True)
         answer, boxes = review.answer, attempt.discretisation.boxes
         cut = (
             None
@@ -132,7 +141,8 @@ class Control:
             else answer.discretisation.boxes
         )
         if self.plans.refines:
-            return Wanted(quadrature=True, starts=True, cut=cut)
+            residual = answer is not None and self.plans.is_sparse_polynomial(attempt.discretisation.grid)
+            return Wanted(quadrature=True, starts=True, residual=residual, cut=cut)
         return Wanted(cut=cut) if answer else Wanted(quadrature=True, starts=True)
 
     def _magnified(self, effect: Floats, attempt: Attempt) -> Floats:
@@ -149,6 +159,9 @@ class Control:
         if wanted.local:
             return self._judge_locally(checkpoint, review, found, effects)
         review.spent += attempt.work
+        sample = self.sample_of(attempt)
+        if self.plans.has_met_a_kink(review, attempt):
+            return self._start_afresh(checkpoint, Review(review.budget, review.spent, candidate=review.candidate + 1))
         is_reference = answer is not None and not self.plans.refines
         if not is_reference:
             distance = np.full_like(found.policies, attempt.distance or 0.0)
@@ -165,14 +178,16 @@ class Control:
             if "extrapolation" in found.effects:
                 explained = self._by_extrapolation(review, answer, attempt.gain * found.effects["extrapolation"], left)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
+        if wanted.residual and "solved" in effects:
+            errors = np.maximum(errors, effects["solved"])
         is_widened = not is_reference and domain.is_widened(attempt.discretisation.boxes, self.plans.declared)
-        review.verdict = self._verdict(errors, parts, jumps, found, is_widened)
+        review.verdict = self._verdict(sample, errors, parts, jumps, found, is_widened)
         if is_reference:
             assert answer is not None
             return self._finish(checkpoint, review, answer)
         is_compared = answer is not None or not self.problem.dimensions
-        review.answer, review.policies = attempt, found.policies
-        review.rounds += 1
+        review.answer, review.policies, review.pilot = attempt, found.policies, None
+        review.rounds, review.fall = review.rounds + 1, fall or 0.0
         if is_compared and (review.verdict.estimate <= self.target or not self.plans.refines):
             if review.caution and not is_widened and (advice := self._advice(found, is_widened)):
                 attempt.notes = [*attempt.notes, f"{advice} {_NO_WIDER}"]
@@ -209,9 +224,15 @@ class Control:
         return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))
 
     def _verdict(
-        self, errors: Floats, parts: dict[str, float], jumps: bool, found: Findings, is_widened: bool = False
+        self,
+        sample: Sample,
+        errors: Floats,
+        parts: dict[str, float],
+        jumps: bool,
+        found: Findings,
+        is_widened: bool = False,
     ) -> Verdict:
-        verdict = Verdict.of(self.sample, self.operator.judged_names, errors, parts, jumps)
+        verdict = Verdict.of(sample, self.operator.judged_names, errors, parts, jumps)
         if verdict.cause != "extrapolation":
             return verdict
         return replace(verdict, advice=self._advice(found, is_widened and verdict.estimate <= self.target))
@@ -223,7 +244,8 @@ class Control:
     def _judge_locally(
         self, checkpoint: Checkpoint, review: Review, found: Findings, effects: dict[str, Floats]
     ) -> None:
-        attempt, jumps = checkpoint.attempt, self.operator.may_jump(checkpoint.attempt)
+        attempt = checkpoint.attempt
+        sample, jumps = self.sample_of(attempt), self.operator.may_jump(attempt)
         assert review.added is not None and review.verdict is not None
         if "1 coarser" in effects:  # The error is taken to fall with the last step as it did with the one before.
             one, two = (np.abs(found.effects[f"{n} coarser"]) for n in (1, 2))
@@ -233,14 +255,14 @@ class Control:
             errors = effects["solved"]
         else:
             errors = np.zeros(found.policies.shape)
-            for each in zip(*(self.operator.rougher(attempt, t) for t in self.sample.periods), strict=True):
-                pairs = zip(self.sample.periods, each, strict=True)
-                tables = [self.operator.interpolated(own, t, *self.sample.flat(t), None) for t, (own, _) in pairs]
+            for each in zip(*(self.operator.rougher(attempt, t) for t in sample.periods), strict=True):
+                pairs = zip(sample.periods, each, strict=True)
+                tables = [self.operator.interpolated(own, t, *sample.flat(t), None) for t, (own, _) in pairs]
                 difference = relative(self.operator.judged(np.concatenate(tables)), found.policies)
                 errors = np.maximum(errors, each[0][1] * np.abs(difference))
         beyond = effects.get("extrapolation", 0 * errors)
         parts = review.verdict.parts | {"extrapolation": float(largest(beyond, jumps).max())}
-        review.verdict = self._verdict(review.added + np.maximum(errors, beyond), parts, jumps, found)
+        review.verdict = self._verdict(sample, review.added + np.maximum(errors, beyond), parts, jumps, found)
         self._finish(checkpoint, review, attempt)
 
     def _go_on(self, checkpoint: Checkpoint, review: Review) -> None:
@@ -263,10 +285,35 @@ class Control:
         attempt.node_problems = answer.node_problems
         return attempt
 
+    def _simulated(self, checkpoint: Checkpoint, review: Review, policy: Fitted) -> None:
+        """From the core, the box is tried again. From the box, the solve turns to the region that paths visit."""
+        pilot, review.wanted = checkpoint.attempt, None
+        visited = paths.visited(self.problem, policy, self.plans.sample_size)
+        if review.answer is None:
+            review.scope, review.pilot, review.visited = "box from core", pilot, visited
+            return self._start_afresh(checkpoint, replace(review, spent=review.spent + pilot.work))
+        if visited is None:
+            return self._go_on(checkpoint, review)
+        afresh = Review(review.budget, review.spent, candidate=review.candidate, scope="paths", of_the_box=review)
+        return self._start_afresh(checkpoint, replace(afresh, pilot=pilot, visited=visited))
+
+    def _start_afresh(self, checkpoint: Checkpoint, review: Review) -> None:
+        checkpoint.attempt, checkpoint.review = self._first_attempt(review), review
+
+    def _back_to_the_box(self, checkpoint: Checkpoint, review: Review) -> None:
+        assert review.of_the_box is not None and review.of_the_box.answer is not None
+        checkpoint.review = replace(review.of_the_box, budget=review.budget, spent=review.spent)
+        self._end_with(checkpoint, checkpoint.review, review.of_the_box.answer)
+
     def _end_with(self, checkpoint: Checkpoint, review: Review, answer: Attempt) -> None:
         if answer.discretisation.in_one_task:
-            checkpoint.review = afresh = Review(review.budget, one_task_starts=len(self.plans.one_task_starts))
-            checkpoint.attempt = self._first_attempt(afresh)
+            return self._start_afresh(
+                checkpoint, Review(review.budget, one_task_starts=len(self.plans.one_task_starts))
+            )
+        if review.of_the_box:
+            return self._back_to_the_box(checkpoint, review)
+        if self.plans.may_keep_to_paths(review) and self.plans.is_sparse_polynomial(answer.discretisation.grid):
+            checkpoint.attempt, review.scope, review.wanted = answer, "paths", Wanted(paths=True)
             return None
         if review.rounds > 1 or not self.problem.dimensions:
             return self._finish(checkpoint, review, answer)
@@ -279,6 +326,8 @@ class Control:
     def _failed(self, checkpoint: Checkpoint, review: Review, failure: str) -> None:
         attempt, wanted, review.wanted = checkpoint.attempt, review.wanted, None
         review.spent += attempt.work
+        if review.of_the_box:
+            return self._back_to_the_box(checkpoint, review)
         if review.answer is not None and not (wanted and wanted.local):
             if not review.exhausted and self.plans.give_up_step(review, attempt.discretisation):
                 return self._go_on(checkpoint, review)
@@ -304,7 +353,7 @@ class Control:
         if review.done and review.exhausted and self.plans.refines:
             review.done, review.exhausted, review.answer = False, False, checkpoint.attempt
             self._go_on(checkpoint, review)
-            self.settle(checkpoint, review)
+            self.settle(checkpoint)
 
     def progress(self, checkpoint: Checkpoint) -> Progress:
         review, own = checkpoint.review, self.driver.progress(checkpoint.attempt)
@@ -315,7 +364,10 @@ class Control:
         accuracy = {"target": self.target, "estimate": verdict.estimate if verdict else None, "met": met}
         if verdict:
             miss = "" if met else missed(verdict, self.target, self.plans.refines, review.exhausted * review.budget)
-            return replace(own, accuracy=accuracy, shortfall=miss, notes=(*own.notes, *verdict.box_notes(self.target)))
+            notes = [*own.notes, *verdict.box_notes(self.target)]
+            if (last := checkpoint.attempt.discretisation).visited is not None:
+                notes.append(paths.note(last.box(0), self.problem.spaces[0].continuous.columns, review.over_the_box))
+            return replace(own, accuracy=accuracy, shortfall=miss, notes=tuple(notes))
         if review.answer and not self.plans.refines:
             own = replace(self.driver.progress(review.answer), summary="estimating the error", iterations_left=None)
         if self._is_expendable(review) or own.solved:

@@ -10,6 +10,7 @@ from gridsolve.master.attempt import Discretisation
 from gridsolve.modelling.states import ROUNDING
 
 _INSET = 1e-6
+_CORE = 1 / 3
 _WIDE = 8
 """A positive range whose upper bound is so many times its lower one is widened by factors, and not by distances."""
 
@@ -37,6 +38,12 @@ def inset(own: Discretisation) -> Discretisation:
     """Just inside the faces, with each lower one for a pole."""
     boxes = own.boxes + _INSET * np.ptp(own.boxes, axis=2, keepdims=True) * [1, -1]
     return replace(own, boxes=boxes, grid=replace(own.grid, poles=own.boxes[:, :, 0].min(axis=0).tolist()))
+
+
+def core(own: Discretisation) -> Discretisation:
+    """The middle of each range, where a rough guess is likelier to lead to a solution."""
+    centres = own.boxes.mean(axis=2, keepdims=True)
+    return replace(own, boxes=centres + _CORE * (own.boxes - centres))
 
 
 def raised(own: Discretisation) -> Discretisation:

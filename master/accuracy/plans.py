@@ -9,7 +9,7 @@ import numpy as np
 from gridsolve.approximation import bases
 from gridsolve.approximation.basis import GridSettings
 from gridsolve.errors import InputError
-from gridsolve.master.accuracy import domain
+from gridsolve.master.accuracy import domain, kinks, paths
 from gridsolve.master.accuracy.probes import finer_rule
 from gridsolve.master.accuracy.review import Review
 from gridsolve.master.attempt import Attempt, Discretisation, declared_boxes
@@ -26,6 +26,15 @@ _CHEAP = 3e8
 _FIRST_THRESHOLD, _TIGHTENING = {False: 4.0, True: 1.5}, {False: 8.0, True: 4.0}
 """The first threshold over the target, and how much lower each later one is, by whether an attempt is one task."""
 
+_FIRST_GLOBAL_THRESHOLD = 8.0
+"""The children of a polynomial's term take away far more of its error than those of a local one."""
+
+_GLOBAL_GROWTH = 2.5
+"""How many times its terms a polynomial may have in the next round. At a kink it would chase any threshold."""
+
+_HOPE = 1 / 6, 1 / 2
+"""The range of the factors by which such a round is expected to lower the error."""
+
 _AMPLE = 0.1
 """Below this share of the target, the threshold is lowered only when the grid is the cause of the error."""
 
@@ -38,6 +47,8 @@ _NEGLIGIBLE = 0.2
 """A cause is left alone while it explains less than this share of the target."""
 
 _FEW_DIMENSIONS = 3
+_BOX_SHARE = 0.5
+"""Of the budget, for as long as the rest may be needed for the region that paths visit."""
 
 
 class Plans:
@@ -51,7 +62,7 @@ class Plans:
         own, d = problem.settings.grid, problem.dimensions
         self._bases = [bases.first(own.approximation, problem.kind, d)]
         if "approximation" not in self.given:
-            self._bases = bases.candidates(problem.kind, d, operator.is_smooth)
+            self._bases = bases.candidates(problem.kind, d, operator.is_smooth, lambda: kinks.in_formulas(problem))
         if chosen:
             others = [grid for grid in self._bases if grid.approximation != own.approximation]
             self._bases = [own, *others[-1:] * (self.refines and not bases.family(own.approximation).is_local)]
@@ -81,7 +92,17 @@ class Plans:
         return 2048 if self.refines else 512
 
     def allowance(self, review: Review) -> float:
-        return BUDGET * review.budget - review.spent if self.refines else np.inf
+        share = _BOX_SHARE if self.may_keep_to_paths(review) else 1.0
+        return BUDGET * review.budget * share - review.spent if self.refines else np.inf
+
+    def is_sparse_polynomial(self, grid: GridSettings) -> bool:
+        """Whether the solver refines global polynomials, in so many dimensions that most of the box is corners."""
+        family = bases.family(grid.approximation)
+        return grid.relative and family.adapts and not family.is_local and self.problem.dimensions > _FEW_DIMENSIONS
+
+    def may_keep_to_paths(self, review: Review) -> bool:
+        suits = self.is_sparse_polynomial(self._bases[review.candidate]) and paths.are_random(self.problem)
+        return suits and review.scope != "paths"
 
     def has_another_basis(self, review: Review) -> bool:
         return review.candidate + 1 < len(self._bases)
@@ -92,16 +113,23 @@ class Plans:
         if not grid.relative:
             return replace(own, tentative=self.has_another_basis(review))
         in_one_task = review.one_task_starts < len(self.one_task_starts)
-        own = self._automatic(own, grid, _FIRST_THRESHOLD[in_one_task] * self.target)
+        share = _FIRST_THRESHOLD[in_one_task] if _is_local(grid) else _FIRST_GLOBAL_THRESHOLD
+        own = self._automatic(own, grid, share * self.target)
         if own.grid.threshold:
             steps = 3 * (self.problem.horizon or _USUAL_STEPS)
-            work = self.operator.work(self.problem.discrete_count, self.operator.regular(own.box(0), own.grid), own)
-            own = replace(own, grid=replace(own.grid, max_points=int(self.allowance(review) / (4 * steps * work)) + 1))
+            grids = self.operator.regular(own.box(0), own.grid)
+            work = 4 * steps * self.operator.work(grids.nodes, grids, own)
+            most = int(grids.largest * _growth(own.grid, self.allowance(review) / work)) + 1
+            own = replace(own, grid=replace(own.grid, max_points=most))
         if in_one_task:
             is_wide, is_inset = self.one_task_starts[review.one_task_starts]
             own = domain.inset(own) if is_inset else own
             return replace(domain.raised(own) if is_wide else own, tentative=True, in_one_task=True)
-        return replace(domain.inset(own) if review.inset else own, tentative=True)
+        if review.scope == "core":
+            own = domain.core(own)
+        elif review.scope == "paths" and review.visited is not None:
+            own = replace(own, boxes=paths.box_around(review.visited, own.box(0))[None], visited=review.visited)
+        return replace(domain.inset(own) if review.inset else own, tentative=True, optional=review.scope != "box")
 
     def _automatic(self, own: Discretisation, grid: GridSettings, threshold: float) -> Discretisation:
         """With all that the user left open chosen for the target."""
@@ -112,14 +140,25 @@ class Plans:
         return replace(own, grid=grid, tolerance=tolerance, starts=starts)
 
     def give_up_start(self, review: Review) -> bool:
-        """After a failure with no solution yet, whether there is another start: off the faces, or another basis."""
+        """After a failure with no solution yet, whether there is another start: in another domain, or basis."""
         grid = self._bases[review.candidate]
+        if self.may_keep_to_paths(review) and (review.scope == "box" or review.visited is not None):
+            review.scope = "core" if review.scope == "box" else "paths"
+            return True
+        review.scope, review.pilot, review.visited = "box", None, None
         can_move = grid.relative and self.problem.dimensions and self.operator.applies_anywhere
         if can_move and not review.inset and bases.family(grid.approximation).is_local:
             review.inset = True
             return True
         review.candidate += (another := self.has_another_basis(review))
         return another
+
+    def has_met_a_kink(self, review: Review, attempt: Attempt) -> bool:
+        """Whether to start again on the next basis. A Bellman model's holds the value, which a bound leaves smooth."""
+        can_leave = self.is_sparse_polynomial(attempt.discretisation.grid) and self.has_another_basis(review)
+        if not can_leave or self.problem.kind != "equilibrium":
+            return False
+        return any(kinks.at_bounds(self.problem, t, attempt.functions[t]) for t in range(self.problem.horizon or 1))
 
     def judge_basis(self, review: Review, fall: float | None) -> None:
         verdict = review.verdict
@@ -142,6 +181,8 @@ class Plans:
         if not np.array_equal(failed.boxes, review.answer.discretisation.boxes):
             review.caution += 1
             return True
+        if self.may_keep_to_paths(review) or failed.visited is not None:
+            return False
         review.candidate += (another := self.has_another_basis(review))
         return another
 
@@ -219,11 +260,30 @@ class Plans:
             own = replace(own, grid=bases.family(grid.approximation).finer(grid))
         allowed, family = self.allowance(review), bases.family(own.grid.approximation)
         if own.grid.threshold:
-            growth = min(allowed / self._predicted(answer, own, answer.points), self.operator.most_growth)
-            most = int(answer.points * growth)
+            growth = _growth(own.grid, allowed / self._predicted(answer, own, answer.points))
+            most = int(answer.points * min(growth, self.operator.most_growth if family.is_local else _GLOBAL_GROWTH))
             own, review.exhausted = replace(own, grid=replace(own.grid, max_points=most)), most < 1.5 * answer.points
+            review.exhausted |= self.is_sparse_polynomial(grid) and self._is_out_of_reach(review, answer)
         else:
             if start.approximation == grid.approximation and not self._is_affordable(answer, own, allowed):
                 own = replace(own, grid=replace(family.slightly_finer(grid), relative=True))
             review.exhausted = not self._is_affordable(answer, own, allowed)
         return None if review.exhausted else own
+
+    def _is_out_of_reach(self, review: Review, answer: Attempt) -> bool:
+        """Whether the rounds that the target needs are too dear, even on a hopeful view of how the error will fall.
+
+        A budget that the user has raised is spent all the same.
+        """
+        assert review.verdict is not None
+        rounds = np.log(self.target / max(review.verdict.estimate, self.target)) / np.log(np.clip(review.fall, *_HOPE))
+        return review.budget <= 1 and bool(answer.work * _GLOBAL_GROWTH ** (2 * rounds) > self.allowance(review))
+
+
+def _is_local(grid: GridSettings) -> bool:
+    return bases.family(grid.approximation).is_local
+
+
+def _growth(grid: GridSettings, work: float) -> float:
+    """How many times the nodes can be had for so many times the work. A global basis sums all its terms at each."""
+    return work if _is_local(grid) else max(work, 0.0) ** 0.5

@@ -7,6 +7,7 @@ from itertools import islice
 
 import numpy as np
 
+from gridsolve.approximation.fitted import Fitted
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
@@ -35,6 +36,12 @@ class Wanted:
     starts: bool = False
     local: bool = False
     """For the grid's own error, where no other solution tells of it."""
+
+    residual: bool = False
+    """For how far one more step moves an interpolated policy, which its error cannot be much below."""
+
+    paths: bool = False
+    """For the policy at the nodes, to simulate with, in place of all else."""
 
     cut: Floats | None = None
     """Narrower boxes, beyond which next period's function is extrapolated."""
@@ -78,6 +85,9 @@ class Probes:
             return
         today, later = self._attempt.functions[t], self._attempt.functions[operator.problem.following(t)]
         step = Step(t, later, today.grids, own, self._sample.points(t), today, tentative=True, is_sample=True)
+        if wanted.paths:
+            yield "solved", replace(step, points=None, is_sample=False)
+            return
         changes = []
         if points := self._other_rule:
             changes.append(("quadrature", replace(step, discretisation=replace(own, quadrature=points))))
@@ -88,7 +98,7 @@ class Probes:
             changes.append(("extrapolation", replace(step, later=later.within(box))))
         if wanted.local and not self._interpolates:
             changes += [(f"{n} coarser", replace(step, later=later.truncated(n))) for n in (1, 2)]
-        if changes or wanted.local or operator.problem.kind == "bellman" or not self._interpolates:
+        if changes or wanted.local or wanted.residual or operator.problem.kind == "bellman" or not self._interpolates:
             yield from [("solved", step), *changes]
 
     @cached_property
@@ -112,6 +122,13 @@ class Probes:
                 np.full_like(tables["solved"][-1], np.inf) if image.table is None else image.table
             )
         return self.read(tables)
+
+    def policy(self, results: Iterable[Record]) -> Fitted:
+        """What `Wanted.paths` asks for."""
+        ((_, step, _),) = self._planned
+        if (image := self._operator.gather(step, results)).table is None:
+            raise SolveError(image.failure)
+        return step.grids.fit(image.table[:, -self._operator.problem.policy.size :])
 
     def read(self, tables: dict[str, list[Floats]]) -> Findings:
         """From a table for each change and period."""

@@ -1,11 +1,16 @@
 """What error control knows between two steps, as a checkpoint holds it."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from gridsolve.arrays import Floats
 from gridsolve.master.accuracy.probes import Wanted
 from gridsolve.master.accuracy.verdict import Verdict
 from gridsolve.master.attempt import Attempt
+
+Scope = Literal["box", "core", "box from core", "paths"]
+"""Where polynomials in many dimensions are solved: on the box or, if that fails, on its middle and from there on the
+box again. Last comes the region that paths visit."""
 
 
 @dataclass
@@ -31,6 +36,9 @@ class Review:
     difference: float | None = None
     """Between its policies and those of the solution before it, if that had the same basis."""
 
+    fall: float = 0.0
+    """That difference over the one before it, or 0 if there was none."""
+
     rounds: int = 0
     candidate: int = 0
     """How many bases have been given up."""
@@ -42,6 +50,14 @@ class Review:
     one_task_starts: int = 0
     """How many starts in one task have been given up."""
 
+    scope: Scope = "box"
+    pilot: Attempt | None = None
+    visited: Floats | None = None
+    """A solution that leads to the next scope, and points on its paths."""
+
+    of_the_box: "Review | None" = None
+    """As it was when the solve turned to the region that paths visit, to go back to if that misses the target too."""
+
     failure: str = ""
     """The first."""
 
@@ -52,3 +68,9 @@ class Review:
     """Whether the run ends once its given grid is solved, and leaves the estimate for later."""
 
     done: bool = False
+
+    @property
+    def over_the_box(self) -> float | None:
+        """The estimate that was reached there, if two solutions were compared."""
+        own = self.of_the_box
+        return own.verdict.estimate if own and own.verdict and own.rounds > 1 else None

@@ -1,6 +1,7 @@
 """The points at which policies are compared, and the size of a difference between two sets of them.
 
-The points lie in the declared box, and are the same for every solution of a model, on any machine.
+The points lie in the declared box, and are the same for every solution of a model, on any machine. Only a solve that
+keeps to the region that paths visit has points on those paths instead.
 """
 
 import numpy as np
@@ -25,13 +26,15 @@ EXCUSED = 0.01
 class Sample:
     """Its rows run through the periods, then the discrete states, then the points."""
 
-    def __init__(self, problem: Problem, size: int) -> None:
+    def __init__(self, problem: Problem, size: int, visited: Floats | None = None) -> None:
         self.problem = problem
         self.periods = _spread(problem.horizon or 1, min(_MOST_PERIODS, 1 + size // 64)).tolist()
         most = size if not problem.dimensions else min(_MOST_STATES, size // (_FEWEST_POINTS * len(self.periods)))
         self.states = _spread(problem.discrete_count, max(most, 1))
         count = max(size // (len(self.periods) * len(self.states)), _FEWEST_POINTS) if problem.dimensions else 1
-        self.x = {t: _points(problem.space(t).box, count, t) for t in self.periods}
+        self.x = {
+            t: _points(problem.space(t).box, count, t) if visited is None else visited[:count] for t in self.periods
+        }
 
     def points(self, t: int) -> Points:
         return Points(self.states, [self.x[t]] * len(self.states))

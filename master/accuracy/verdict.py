@@ -72,7 +72,7 @@ def missed(verdict: Verdict, target: float, chose_grid: bool, spent: float) -> s
         )
     elif spent:
         more = f"budget={10 * spent:g} (--budget {10 * spent:g})"
-        remedy = f"Refinement has used its budget: solve or resume with {more} for ten times the work."
+        remedy = f"The target is beyond the budget: solve or resume with {more} for ten times the work."
     else:
         remedy = remedies.get(verdict.cause) or "No finer approximation could be solved."
     above = "just above" if rough(verdict.estimate) == rough(target) else f"{rough(verdict.estimate)}, above"

@@ -37,7 +37,7 @@ from gridsolve.worker.bellman.work import Result
 _MOST_COEFFICIENTS = 2 * 10**8
 _MOST_PROBLEMS = 10**11
 _OPERATIONS_A_NANOSECOND = {True: 4, False: 16}
-"""By whether the basis is local, and so reads its coefficients lane by lane."""
+"""By whether the basis adapts, and so finds its coefficients through tables."""
 
 _TRIAL_WORK = 1e8
 _SMALL_HOWARD = 3e8
@@ -170,7 +170,7 @@ class BellmanOperator(Operator):
         return (
             nodes
             * work_at_a_node(self.problem, grids.each[0], discretisation).maximise
-            / _OPERATIONS_A_NANOSECOND[grids.each[0].is_local]
+            / _OPERATIONS_A_NANOSECOND[grids.each[0].adapts]
         )
 
     def refine(self, function: Fitted, attempt: Attempt) -> Refinement:

@@ -280,7 +280,8 @@ class ColemanOperator(Operator):
         if own.grid.relative:
             left = float((np.abs(residual) / scale).max()) * gain
             nearly = change <= _FAR and left <= min(_ROUGH, own.grid.threshold or 1)
-            nearly |= bool(own.grid.threshold) and not iteration.rung and _is_early([*step.changes, change], iteration)
+            early = step.grids.each[0].is_local and _is_early([*step.changes, change], iteration)
+            nearly |= bool(own.grid.threshold) and not iteration.rung and early
         return Measure(
             table, float(np.linalg.norm(sampled(residual) / scale)), distance, nearly, gain if iteration.gains else 1.0
         )

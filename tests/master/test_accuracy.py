@@ -169,7 +169,7 @@ def test_on_a_given_grid_the_estimate_is_near_the_true_error(settings):
 
 
 def test_a_run_that_used_its_budget_says_so_and_goes_on_with_more(tmp_path):
-    with pytest.raises(gs.SolveError, match="has used its budget"):
+    with pytest.raises(gs.SolveError, match="is beyond the budget"):
         solve(Household(), out=tmp_path, accuracy=1e-4, budget=1e8 / plans.BUDGET)
     assert not gs.load(tmp_path).accuracy.met
     assert gs.resume(tmp_path, workers=1, budget=1, progress=False).accuracy.met

@@ -11,7 +11,7 @@ from gridsolve.approximation.basis import Basis, Derivatives, GridSettings, Tabl
 from gridsolve.approximation.quadrature import Rule
 from gridsolve.approximation.smolyak import axis, horner
 from gridsolve.approximation.smolyak.interpolant import Polynomial
-from gridsolve.approximation.smolyak.terms import Terms, count, isotropic, terms_of, with_ancestors
+from gridsolve.approximation.smolyak.terms import Terms, count, isotropic, sizes_of, terms_of, with_ancestors
 from gridsolve.approximation.smolyak.tree import tree_of
 from gridsolve.arrays import Arrays, Floats, Integers
 from gridsolve.errors import InputError
@@ -24,6 +24,9 @@ _MOST_TERMS = 200_000
 """A step evaluates every term at every node, so this many take hours."""
 
 _HIGHEST_LEVEL = axis.HIGHEST_RISE + 1
+_TYPICAL_FACTOR = 1 / 3
+"""A node's polynomial is 1 at the node and about this elsewhere, so a product of many matters only near corners."""
+
 _NEGLIGIBLE_SLOPE = 0.01
 """The function counts as varying along each dimension by at least this share of the most that it does along any."""
 
@@ -113,9 +116,12 @@ class Smolyak(Basis):
         return np.arange(len(self))[None], product.T
 
     def surpluses(self, coefficients: Floats) -> Floats:
-        """Those of a subspace that has all its children count as 0, since these have made up for it."""
-        can_grow = np.isin(self.products.subspace, self.products.growth[1])
-        return (self.products.transformed(coefficients, "to_surpluses") * can_grow[:, None])[:, None]
+        """As they count at a typical point. Those of a subspace with all its children are made up for, and count 0."""
+        products = self.products
+        weights = np.zeros(len(products.rises))
+        weights[products.growth.parent] = 1.0
+        weights *= _TYPICAL_FACTOR ** np.maximum(np.count_nonzero(products.rises, axis=1) - 1, 0)
+        return (products.transformed(coefficients, "to_surpluses") * weights[products.subspace, None])[:, None]
 
     def slope_errors(self, coefficients: Floats, axes: Sequence[int], jumps: bool) -> Floats | float:
         """Each surplus, over how much the function varies along those of the `axes` on which its term depends."""
@@ -131,12 +137,18 @@ class Smolyak(Basis):
         return np.abs(self.surpluses(coefficients)) / against[:, None]
 
     def refined(self, excess: Floats, settings: GridSettings) -> Self:
-        children, parents = self.products.growth
-        wanted = self.products.largest_by_subspace(excess[:, 0])[parents] >= 1
+        """Where `max_points` does not allow all, those come first whose parents have the largest mean excess."""
+        products, (children, child, parent) = self.products, self.products.growth
+        own = products.largest_by_subspace(excess[:, 0])[parent]
+        wanted = np.bincount(child, own >= 1) > 0
         wanted &= settings.relative | (children.sum(axis=1) < settings.finest_level)
-        if not wanted.any():
+        promise = np.bincount(child, own) / np.bincount(child)
+        children = children[wanted][np.argsort(-promise[wanted], kind="stable")]
+        if settings.max_points:
+            children = children[np.cumsum(sizes_of(children)) <= settings.max_points - len(self)]
+        if not len(children):
             return self
-        finer = terms_of(np.vstack([self.products.rises, with_ancestors(children[wanted])]))
+        finer = terms_of(np.vstack([products.rises, with_ancestors(children)]))
         if len(finer) > _MOST_TERMS and not settings.max_points:
             raise InputError(
                 f"Refinement would give the Smolyak polynomials {len(finer):,} terms, and {_MOST_TERMS:,} is the most. "
@@ -174,7 +186,7 @@ class Smolyak(Basis):
         return Tables({}, {"addresses": rows}, (coefficients, tree, frame, by_column))
 
     def cost(self, columns: int) -> float:
-        return 300 + len(self) * (3 + columns / 3)
+        return 100 + len(self) * (0.6 + 0.2 * columns)
 
     def averaged(self, tables: Tables, shifts: Rule) -> Tables:
         assert isinstance(tables.owned, tuple)

@@ -8,6 +8,7 @@ node α_j of axis.py, so there are as many nodes as terms.
 import itertools
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,13 +82,26 @@ def with_ancestors(rises: Integers) -> Integers:
     return np.concatenate(found)
 
 
+def sizes_of(rises: Integers) -> Integers:
+    """The count of each subspace's terms."""
+    return np.diff(_SIZES)[rises].prod(axis=1)
+
+
+class Growth(NamedTuple):
+    children: Integers
+    """The subspaces that refinement could add, one a row."""
+
+    child: Integers
+    parent: Integers
+    """Pairs of one of those and a subspace that may call for it."""
+
+
 class Terms:
     def __init__(self, rises: Integers) -> None:
         self.rises, self.dimensions = rises, rises.shape[1]
         self.highest: list[int] = rises.max(axis=0).tolist()
         """The rise in each dimension."""
-        self._sides = np.diff(_SIZES)[rises]
-        self._sizes = self._sides.prod(axis=1)
+        self._sides, self._sizes = np.diff(_SIZES)[rises], sizes_of(rises)
 
     def __len__(self) -> int:
         return int(self._sizes.sum())
@@ -180,7 +194,7 @@ class Terms:
             yield rows, children[rows]
 
     @cached_property
-    def growth(self) -> tuple[Integers, Integers]:
-        """The subspaces that refinement could add, one a row, and for each the parent that would call for it."""
+    def growth(self) -> Growth:
         parents, children = map(np.concatenate, zip(*self._children(), strict=True))
-        return children, parents
+        _, rows, child = np.unique(_keys(children), return_index=True, return_inverse=True)
+        return Growth(children[rows], child, parents)
