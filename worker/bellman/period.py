@@ -129,6 +129,11 @@ class Period:
             return None
         return self._continuation(tables, {"weight": np.ones((1, 1))}, limits=np.concatenate([lower, upper]))
 
+    def prepared(self) -> "Period":
+        """With its tables made. For many periods that is twice as fast in one go as between kernels that fill the cache."""
+        _ = self.summed, self.folded
+        return self
+
     def raised(self, shift: float) -> "Period":
         """With a constant added to next period's value."""
         return replace(self, coefficients=self.coefficients + self.basis.fit(np.full((len(self.basis), 1), shift)).T)

@@ -19,6 +19,9 @@ _FEWEST_NODES = 1024
 
 _SAVING = 8
 
+_RECENT = 16
+"""Plans from further back save no passes."""
+
 _WIDTH, _ROUGHNESS, _RIDGE = 3.0, 1e-6, 1e-11
 """Of the kernel regression across discrete states. Each Markov state gives a factor: a Gaussian so many of its
 ranges wide, plus a little where two values are equal, since a chain's probabilities need not be smooth in them."""
@@ -30,13 +33,14 @@ def has_smooth_plans(problem: BellmanProblem, basis: Basis) -> bool:
 
 
 def weights_of_earlier_states(z: Floats) -> list[Floats]:
-    """For each column of z after the first, the weights with which the plans in those before it predict its own."""
+    """For each column of z, the weights with which the plans in the columns just before it predict its own."""
     ranges = np.ptp(z, axis=1, keepdims=True)
     scaled = z / (_WIDTH * np.where(ranges > 0, ranges, 1.0))
     apart = scaled[:, :, None] - scaled[:, None]
     kernel = np.prod(np.exp(-0.5 * apart**2) + _ROUGHNESS * (apart == 0), axis=0) + _RIDGE * np.eye(z.shape[1])
-    each = (np.linalg.solve(kernel[:k, :k], kernel[k, :k]) for k in range(1, len(kernel)))
-    return [weights + (1 - weights.sum()) / len(weights) for weights in each]
+    recent = [slice(max(k - _RECENT, 0), k) for k in range(len(kernel))]
+    each = (np.linalg.solve(kernel[own, own], kernel[own.stop, own]) for own in recent)
+    return [weights + (1 - weights.sum()) / max(len(weights), 1) for weights in each]
 
 
 def previewed_policy(period: Period, basis: Basis, first: int, stop: int) -> Floats | None:

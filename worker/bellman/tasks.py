@@ -16,7 +16,7 @@ from gridsolve.worker.bellman import linear, maximiser
 from gridsolve.worker.bellman.howard import Rounds
 from gridsolve.worker.bellman.period import Period
 from gridsolve.worker.bellman.preview import previewed_policy, weights_of_earlier_states
-from gridsolve.worker.bellman.search import PREDICTED, WARM
+from gridsolve.worker.bellman.search import PREDICTED
 from gridsolve.worker.bellman.work import Result, Work
 from gridsolve.worker.kernels.kernel import Blocks
 from gridsolve.worker.problems import decoded
@@ -43,12 +43,14 @@ def _state_by_state(work: Work, period: Period, basis: Basis) -> Floats:
     weights = weights_of_earlier_states(problem.space(work.t).values(work.states))
     values = np.empty((len(work.states), len(basis)))
     plans = np.empty((len(work.states), problem.policy.size * len(basis)))
-    for k, state in enumerate(work.states[:, None]):
-        own = replace(period, states=state)
-        start = (
-            (weights[k - 1] @ plans[:k]).reshape(-1, len(basis)) if k else previewed_policy(own, basis, 0, len(basis))
-        )
-        maxima = maximiser.maximise(own, own.in_each_state(x), start, work.starts, PREDICTED if k else WARM)
+    parts = [replace(period, states=state) for state in work.states[:, None]]
+    nodes = [part.prepared().in_each_state(x) for part in parts]
+    for k, (part, recent) in enumerate(zip(parts, weights, strict=True)):
+        if k:
+            start = (recent @ plans[k - len(recent) : k]).reshape(-1, len(basis))
+            maxima = maximiser.maximise(part, nodes[k], start, work.starts, PREDICTED)
+        else:
+            maxima = maximiser.maximise(part, nodes[k], previewed_policy(part, basis, 0, len(basis)), work.starts)
         values[k], plans[k] = maxima.value, maxima.plan.ravel()
     return values
 
