@@ -45,21 +45,24 @@ class NodeProblem:
         return self._last[1]
 
 
-def minimise(problem: NodeProblem, start: Floats, solver: str) -> tuple[Floats, bool]:
-    """The last point of "ipopt" or "scipy", and whether it is a local minimum."""
+def minimise(problem: NodeProblem, start: Floats, solver: str, warm: float | None = None) -> tuple[Floats, bool]:
+    """The last point of "ipopt" or "scipy", and whether it is a local minimum.
+
+    For a start near the minimum, `warm` is Ipopt's first barrier and how far it moves the start inside the bounds.
+    """
     start = np.clip(start, problem.lower, problem.upper)
     if not np.any(problem.lower < problem.upper):  # Ipopt 3.11 crashes if it cannot evaluate the one point there is.
         return start, _stationary(problem, start, _TOLERANCE, 1.0)
     steepness = np.nan_to_num(np.abs(problem.at(start)["gradient"]).max(), posinf=1.0) + 1e-8
     # Neither verdict is enough: Ipopt takes log x at x = 1e10 for a maximum, and SLSQP's is right only by chance.
     if solver == "ipopt":
-        x, claimed = _ipopt(problem, start)
+        x, claimed = _ipopt(problem, start, warm)
         return x, claimed and _stationary(problem, x, _IPOPT_TOLERANCE, min(steepness, 1))
     x = _slsqp(problem, start, 1 / steepness)
     return x, _stationary(problem, x, _TOLERANCE, 0.1 * min(steepness, 1))
 
 
-def _ipopt(problem: NodeProblem, start: Floats) -> tuple[Floats, bool]:
+def _ipopt(problem: NodeProblem, start: Floats, warm: float | None) -> tuple[Floats, bool]:
     try:
         import cyipopt
     except ImportError:
@@ -103,6 +106,9 @@ def _ipopt(problem: NodeProblem, start: Floats) -> tuple[Floats, bool]:
         "acceptable_constr_viol_tol": 1e-8,
         "acceptable_dual_inf_tol": 1.0,
     }
+    if warm is not None:
+        options |= dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), warm)
+        options |= {"bound_mult_init_method": "mu-based"}
     for name, value in options.items():
         solver.add_option(name, value)
     x, outcome = solver.solve(start)

@@ -140,7 +140,9 @@ def test_a_coarse_rule_that_is_corrected_gives_the_full_rules_answer(monkeypatch
     x = np.random.default_rng(0).random((20, 3))
     corrected, used = solve(model), []
     policy = corrected.policy(x=x, r=0.01)
-    monkeypatch.setattr(search, "_by_coarse_rule", lambda period, blocks, first, push: used.append(1) or nothing(first))
+    monkeypatch.setattr(
+        search, "_by_coarse_rule", lambda period, blocks, ranges, first, push: used.append(1) or nothing(first)
+    )
     full = solve(model)
     assert used
     np.testing.assert_allclose(corrected.value(x=x, r=0.01), full.value(x=x, r=0.01), rtol=1e-10)
@@ -150,7 +152,18 @@ def test_a_coarse_rule_that_is_corrected_gives_the_full_rules_answer(monkeypatch
 def nothing(first):
     from gridsolve.worker.bellman.search import Found
 
-    return Found(first.copy(), np.zeros(first.shape[1]), np.zeros(first.shape[1], bool))
+    count = first.shape[1]
+    return Found(first.copy(), np.zeros(count), np.zeros(count, bool)), np.ones(count, bool)
+
+
+@pytest.mark.ipopt
+def test_ipopt_on_the_coarse_rule_finds_the_same_maxima(monkeypatch):
+    model, used, coarse = Portfolio(stocks=3, quadrature=6, degree=1, horizon=1), [], search._by_coarse_rule
+    expected = execute(first_tasks(model)[0]).arrays["table"][:8]
+    monkeypatch.setattr(search, "_by_coarse_rule", lambda *own: used.append(found := coarse(*own)) or found)
+    method = method_for(trace(model, OPTIONS | {"solver": "ipopt", "rescue": "ipopt"}))
+    np.testing.assert_allclose(execute(method.plan(method.start(None))[0]).arrays["table"][:8], expected, rtol=1e-8)
+    assert used[0][0].solved.all()
 
 
 class EpsteinZin(gs.Bellman):

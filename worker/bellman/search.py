@@ -81,39 +81,38 @@ def value_at(period: Period, blocks: Blocks) -> Floats:
 
 def _unfolded(period: Period, blocks: Blocks, ranges: Blocks, first: Floats, push: float, persist: bool) -> Found:
     full, shocks = _Search(period, period.objective(), period.summed), period.problem.shocks_with(period.quadrature)
-    if (
-        period.basis.is_local
-        or period.problem.options.solver == "ipopt"
-        or not len(first)
-        or _COARSE_RULE_SAVING * shocks.coarser().count > shocks.count
-    ):
+    if period.basis.is_local or not len(first) or _COARSE_RULE_SAVING * shocks.coarser().count > shocks.count:
         return full.local(blocks, ranges, first, push, persist)
-    found = _by_coarse_rule(period, blocks, first, push)
-    if (rest := np.flatnonzero(~found.solved)).size:
+    found, promising = _by_coarse_rule(period, blocks, ranges, first, push)
+    # The full rule is far dearer, and seldom rescues a start from which the coarse one found no maximum at all.
+    if (rest := np.flatnonzero(~found.solved & (persist | promising))).size:
         found.update(rest, full.local(select(blocks, rest), select(ranges, rest), first[:, rest], COLD, persist))
     return found
 
 
-def _by_coarse_rule(period: Period, blocks: Blocks, first: Floats, push: float) -> Found:
+def _by_coarse_rule(
+    period: Period, blocks: Blocks, ranges: Blocks, first: Floats, push: float
+) -> tuple[Found, Booleans]:
     """Maximises with a coarse rule, corrected to have the full rule's value and gradient at the last maximum.
 
-    At a fixed point the full problem's optimality conditions hold, and it has cost a few of its gradients.
+    At a fixed point the full problem's optimality conditions hold, and it has cost a few of its gradients. Also
+    returns the nodes at which the coarse rule had a maximum to begin with.
     """
     rule = period.problem.shocks_with(period.quadrature).coarser().rule()
     coarse = _Search(period, period.objective(corrected=True), period.summed._replace(inner=shock_table(rule)))
     none = {"correction": np.zeros((1 + len(first), first.shape[1]))}
-    found = coarse.newton({**blocks, **none}, first, push)
-    going, found.solved = np.flatnonzero(found.solved), np.zeros_like(found.solved)
+    found = coarse.local({**blocks, **none}, ranges, first, push, persist=False)
+    promising, going, found.solved = found.solved, np.flatnonzero(found.solved), np.zeros_like(found.solved)
     for _ in range(_MOST_CORRECTIONS):
         if not going.size:
             break
         at = select({**blocks, **none, "u": found.u}, going)
         at["correction"] = period.objective().tangent(period.summed, at) - coarse.objective.tangent(coarse.later, at)
-        better = coarse.newton(at, at["u"], WARM)
+        better = coarse.local(at, select(ranges, going), at["u"], WARM, persist=False)
         settled = np.all(np.abs(better.u - at["u"]) <= _SETTLED * np.maximum(np.abs(better.u), 1), axis=0)
         found.update(going, Found(better.u, better.value, better.solved & settled))
         going = going[better.solved & ~settled]
-    return found
+    return found, promising
 
 
 @dataclass
@@ -131,7 +130,7 @@ class _Search:
             value = self.objective.value(self.later, {**blocks, "u": first})
             return Found(first, value, np.isfinite(value))
         by_newton = self.period.problem.options.solver == "newton"
-        found = self.newton(blocks, first, push) if by_newton else self._rescued(blocks, ranges, first)
+        found = self.newton(blocks, first, push) if by_newton else self._rescued(blocks, ranges, first, push)
         if persist and not found.solved.all():
             self._retry(blocks, ranges, found, by_newton)
         if persist and push == COLD and not (by_newton and self.objective.has_hessian):
@@ -154,7 +153,7 @@ class _Search:
             nodes, limits = select(blocks, rest), select(ranges, rest)
             start = limits["guess"] + share * (scattered(limits, number) - limits["guess"])
             if means == "rescue" or not by_newton:
-                found.update(rest, self._rescued(nodes, limits, start, give_up=True))
+                found.update(rest, self._rescued(nodes, limits, start, COLD, give_up=True))
             else:
                 found.update(rest, self.newton(nodes, start, COLD, means == "secant"))
         found.value[~barred & (found.value == -np.inf)] = np.nan
@@ -167,15 +166,16 @@ class _Search:
             start = 0.9 * found.u[:, rest] + 0.1 * scattered(select(ranges, rest), 1)
             found.improve(rest, self.newton(select(blocks, rest), start, COLD, secant=True))
 
-    def _rescued(self, blocks: Blocks, ranges: Blocks, first: Floats, give_up: bool = False) -> Found:
+    def _rescued(self, blocks: Blocks, ranges: Blocks, first: Floats, push: float, give_up: bool = False) -> Found:
         """With `give_up`, a failure that will stop the run ends this too, so that a broken model is reported soon."""
         count, objective, model = first.shape[1], self.objective, self.period.problem
         found = Found(first.copy(), np.full(count, np.nan), np.zeros(count, bool))
+        warm = push if push < COLD else None
         for k in range(count):
             derivatives = partial(objective.derivatives, self.later, select(blocks, slice(k, k + 1)))
             sizes = objective.equalities, len(objective.binding), objective.has_hessian
             problem = rescue.NodeProblem(derivatives, ranges["lower"][:, k], ranges["upper"][:, k], *sizes)
-            found.u[:, k], found.solved[k] = rescue.minimise(problem, first[:, k], model.options.rescue)
+            found.u[:, k], found.solved[k] = rescue.minimise(problem, first[:, k], model.options.rescue, warm)
             found.value[k] = -problem.at(found.u[:, k].copy())["f"][0]
             if give_up and not found.solved[k] and len(model.choices) == 1:
                 break
