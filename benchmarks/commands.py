@@ -1,4 +1,8 @@
-"""How quickly the commands answer, each as a new process with its start-up. Needs Linux or macOS."""
+"""How quickly the commands answer, each as a new process with its start-up.
+
+A second solve finds its kernels compiled. The baselines do none of the work, and only show what Python itself, its
+libraries, or reading and writing the file must cost. It needs Linux or macOS.
+"""
 
 import os
 import subprocess
@@ -58,7 +62,7 @@ def rows(quick: bool) -> list[Row]:
         for model in ("brock-mirman", "irbc", "huggett"):
             _, second = (timed(*GRIDSOLVE, "solve", model, "--out", folder / f"{model}{k}") for k in range(2))
             add(f"A second `solve {model}`", second, "importing NumPy, Arrow and Numba", imports)
-        count, sectors = (10_000, 2) if quick else (1_000_000, 4)
+        count, sectors = (10_000, 2) if quick else (300_000, 4)
         # A point costs the same in each period, so one period is solved.
         cases = {"growth": [f"sectors={sectors}", "horizon=1"], "irbc": [f"level={4 if quick else 7}"]}
         for model, settings in cases.items():

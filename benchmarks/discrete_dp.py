@@ -1,10 +1,17 @@
-"""`brock-mirman` against policy iteration in QuantEcon's DiscreteDP, at equal accuracy against the closed form."""
+"""`brock-mirman` against QuantEcon's DiscreteDP, at equal accuracy against the closed form.
+
+DiscreteDP has the model in its sparse form, and takes the faster of policy iteration and modified policy iteration.
+gridsolve has the lowest degree whose errors are no larger than those of DiscreteDP. Each iterative method stops within
+half of that error in the value. A warm time is the best of three. gridsolve's covers all of `gs.solve`, with the error
+estimate, while DiscreteDP's leaves out building its arrays. A cold time covers a new process with empty caches.
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -57,8 +64,10 @@ def first_run(code: str) -> float:
 def compared(points: int) -> list[Row]:
     k = np.linspace(0.05, 0.5, points)
     problem = discretised(k)
-    theirs, result = best_of_three(lambda: problem.solve("policy_iteration"))
+    exact, result = best_of_three(lambda: problem.solve("pi"))
     target = errors(k, result.v.reshape(2, -1), Z * k**ALPHA - k[result.sigma].reshape(2, -1))
+    modified, _ = best_of_three(lambda: problem.solve("mpi", epsilon=target[0]))  # within half of epsilon
+    theirs, method = min((exact, "'pi'"), (modified, f"'mpi', epsilon={target[0]}"))
     tolerance = float(target[0] / 2 / np.abs(result.v).max())
     for degree in range(4, 60):
         settings = {"degree": degree, "tolerance": tolerance}
@@ -69,7 +78,7 @@ def compared(points: int) -> list[Row]:
         raise RuntimeError("no degree is as accurate")
     ours, _ = best_of_three(lambda: gs.solve(BrockMirman(**settings), progress=False))
     cold = first_run(f"import gridsolve; gridsolve.solve('brock-mirman', settings={settings}, progress=False)")
-    their_cold = first_run(f"from discrete_dp import *; discretised(np.linspace(0.05, 0.5, {points})).solve('pi')")
+    their_cold = first_run(f"from discrete_dp import *; discretised(np.linspace(0.05, 0.5, {points})).solve({method})")
     title = f"`brock-mirman` to {target[0]:.0e} in value and {target[1]:.0e} in `c`"
     peer = f"DiscreteDP on {points:,} points"
     return [
@@ -77,27 +86,29 @@ def compared(points: int) -> list[Row]:
             title,
             f"{ours:.3f} s, degree {degree}",
             f"{peer}, solve alone: {theirs:.2f} s",
-            f"{theirs / ours:.1f}× faster" if ours < theirs else f"{ours / theirs:.1f}× slower",
+            verdict(theirs / ours),
+            label=f"DiscreteDP on {points:,} points, warm",
+            speedup=theirs / ours,
         ),
         Row(
             "The same, from a new process with compilation",
             f"{cold:.1f} s",
             f"{peer}: {their_cold:.1f} s",
-            f"{their_cold / cold:.1f}× faster",
+            verdict(their_cold / cold),
+            label=f"DiscreteDP on {points:,} points, cold",
+            speedup=their_cold / cold,
         ),
     ]
 
 
+def verdict(speedup: float) -> str:
+    return f"{speedup:.1f}× faster" if speedup > 1 else f"{1 / speedup:.1f}× slower"
+
+
 def rows(quick: bool) -> list[Row]:
-    """Against QuantEcon at two accuracies, and with and without Howard steps."""
-    sweeps = [gs.solve(BrockMirman(howard=on), progress=False)._ledger.iterations for on in (True, False)]
-    howard = Row(
-        "`brock-mirman`, maximisation sweeps",
-        str(sweeps[0]),
-        f"no Howard steps: {sweeps[1]}",
-        f"{sweeps[1] / sweeps[0]:.0f}× fewer",
-    )
-    return [howard, *(row for points in ((300,) if quick else (1000, 5000)) for row in compared(points))]
+    """Against QuantEcon at two accuracies."""
+    warnings.simplefilter("ignore", gs.AccuracyWarning)  # The search for a degree starts from low ones.
+    return [row for points in ((300,) if quick else (1000, 4000)) for row in compared(points)]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""The GPU against this machine's CPU. Without a GPU it measures nothing, and says so."""
+"""The GPU against this machine's CPU.
+
+An evaluation is the best of four, with the points and results already on the device, against one core. A solve is the
+second on each device, so that neither compiles, against all cores.
+"""
 
 import timeit
 from typing import Any

@@ -1,4 +1,8 @@
-"""What one core of this machine can do at most, so that a kernel's speed can be given as a share of it."""
+"""What one core of this machine can do at most, so that a kernel's speed can be given as a share of it.
+
+Arithmetic is timed on independent multiply-adds in registers, each of which counts as two operations. Bandwidth counts
+the bytes read and written in a copy of an array far larger than the caches. Each is the best of five, in CPU time.
+"""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""What a pool costs beside the local back end. Run it as `tools/htcondor-pool run python benchmarks/pool.py`."""
+"""What a pool costs beside the local back end, on the one-machine pool of `tools/htcondor-pool`.
+
+The pool's daemons share the cores with the workers. A step's overhead is the time of a step whose tasks do nothing with
+a megabyte of new coefficients. The solves must give the same bits as the local one. Their times include starting the
+pilots, and leave out packing Python, which is done once. Run it as `tools/htcondor-pool run python benchmarks/pool.py`.
+"""
 
 import os
 import sys
@@ -60,8 +65,6 @@ def solve(model: Growth, folder: Path, backend: Backend | str, workers: int | No
 def rows(quick: bool) -> list[Row]:
     """A step's overhead and the paper's growth model, on the pool of tools/htcondor-pool."""
     if "GRIDSOLVE_TEST_POOL" not in os.environ:
-        if not quick:  # so that the table stays as it is
-            sys.exit("This needs a pool: run it under `tools/htcondor-pool run`.")
         raise Skipped("there is no HTCondor pool. Run this under `tools/htcondor-pool run`.")
     with tempfile.TemporaryDirectory(dir="/var/tmp") as name:
         folder = Path(name)

@@ -1,7 +1,10 @@
-"""How the master scales: simulated on pools of up to 4,096 workers, and measured on this machine's cores.
+"""How well the master keeps many workers busy, and what a step and a task cost it.
 
-In a simulation the real master writes, reads and checks real files. Only the workers are faked: the mock pool says
-how long their tasks take. The master's own CPU time is added to the pool's clock, so workers wait for it.
+Rows marked "simulated" run the real master against a mock pool on a virtual clock. It writes, reads and checks real
+files, and its own CPU time is added to that clock, so workers wait for it. Only the workers are faked: the pool says
+how long their tasks take. At the harsh site, jobs are matched once a minute, and 2% meet each of an eviction, a refused
+submit, a failed start, a memory hold and another user's job. Elsewhere they start at once, as on pilots. Efficiency is
+the share of the workers' time that goes on tasks.
 """
 
 import math
@@ -77,8 +80,8 @@ class Simulation(Mock):
 class RandomTasks(Simulation):
     """Tasks take 10 to 30 s, which the master cannot know beforehand."""
 
-    def __init__(self, workers: int, result_bytes: int, harsh: bool) -> None:
-        super().__init__(workers, harsh=harsh)
+    def __init__(self, workers: int, result_bytes: int) -> None:
+        super().__init__(workers)
         self._generator = np.random.default_rng(0)
         self._result = flatten(Record({}, {"values": np.ones(result_bytes // 8)}))
 
@@ -123,14 +126,13 @@ class Unchecked:
 
 @dataclass
 class Steps:
-    """A method whose `steps` steps are each `tasks` tasks of `terms` additions."""
+    """A method whose `steps` steps are each `tasks` tasks that do nothing."""
 
     tasks: int
     steps: int = 1
-    terms: int = 0
 
     def __post_init__(self) -> None:
-        self.model = Record({"name": "steps", "terms": self.terms})
+        self.model = Record({"name": "steps"})
 
     def __len__(self) -> int:
         return self.tasks
@@ -138,7 +140,7 @@ class Steps:
     def __getitem__(self, index: int) -> Task:
         if index >= self.tasks:
             raise IndexError
-        return Task("scaling:add_up", Record({"task": index}), (self.model,))
+        return Task("scaling:nothing", Record({"task": index}), (self.model,))
 
     def start(self, earlier: object) -> Record:
         return Record({"step": 0})
@@ -154,8 +156,8 @@ class Steps:
         return Progress(solved=state.meta["step"] == self.steps, iterations=state.meta["step"])
 
 
-def add_up(work: Record, inputs: Sequence[Record]) -> Record:
-    return Record({}, {"sum": np.array([sum(range(inputs[0].meta["terms"]))])})
+def nothing(work: Record, inputs: Sequence[Record]) -> Record:
+    return Record({})
 
 
 def solve(model: Record, method: Method, backend: Backend) -> Json:
@@ -170,13 +172,15 @@ def growth_rows(quick: bool) -> list[Row]:
     nodes, terms = 7**sectors, math.comb(6 + sectors, sectors)
     efficiencies = []
     for batch, harsh in ((115, False), (nodes, False), (115, True), (nodes, True)):
-        model = trace(Growth(sectors=sectors, batch=batch), {"solver": "newton", "rescue": "scipy", "device": "cpu"})
+        model = trace(
+            Growth(sectors=sectors, horizon=1, batch=batch), {"solver": "newton", "rescue": "scipy", "device": "cpu"}
+        )
         status = solve(model, Unchecked(model), PaperSpeed(workers, batch, terms, harsh))
         assert math.isclose(status["seconds"]["cpu"], 0.08 * status["node_problems"], rel_tol=1e-6)
         efficiencies.append(status["parallel_efficiency"])
     return [
         Row(
-            f"Simulated: `growth` at 80 ms a node on {workers} workers, with `batch=115`",
+            f"Simulated: a period of `growth` at 80 ms a node on {workers} workers, with `batch=115`",
             f"{efficiencies[0]:.1%} efficiency",
             f"a task for each discrete state: {efficiencies[1]:.1%}",
             paper="91.8% on 200 workers",
@@ -189,38 +193,23 @@ def growth_rows(quick: bool) -> list[Row]:
     ]
 
 
-def large_pool(workers: int, tasks: int, result_bytes: int, harsh: bool = False) -> tuple[float, float, float]:
-    """The efficiency, the master's CPU seconds, and the process's peak megabytes."""
-    method, pool = Steps(tasks), RandomTasks(workers, result_bytes, harsh)
+def large_pool(workers: int, tasks: int) -> Row:
+    method, pool = Steps(tasks), RandomTasks(workers, result_bytes=10_000)
     efficiency = solve(method.model, method, pool)["parallel_efficiency"]
     # Not getrusage, whose peak a child inherits from its parent.
-    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return efficiency, pool.master_seconds, int(peak) / 1024
+    peak = int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    return Row(
+        f"Simulated: {tasks:,} tasks of 10 to 30 s with 10 kB results, {workers:,} workers",
+        f"{efficiency:.1%} efficiency; the master takes {pool.master_seconds:.0f} s of CPU and {peak:.0f} MB",
+        paper="70% on 4,096 nodes",
+    )
 
 
-def large_pool_rows(quick: bool) -> list[Row]:
+def large_pool_row(quick: bool) -> Row:
+    """In a new process, so that its peak memory is its own."""
     scale = 64 if quick else 1
-    workers, tasks, million = 4096 // scale, 400_000 // scale, 1_000_000 // scale
-    # A new process for each, so that its peak memory is its own.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
-        efficiency, seconds, _ = fresh.submit(large_pool, workers, tasks, 10_000).result()
-        harsh, _, _ = fresh.submit(large_pool, workers, tasks, 10_000, True).result()
-        _, few_seconds, few_memory = fresh.submit(large_pool, 200, million // 4, 1000).result()
-        _, many_seconds, many_memory = fresh.submit(large_pool, 200, million, 1000).result()
-    return [
-        Row(
-            f"Simulated: {tasks:,} tasks of 10 to 30 s with 10 kB results, {workers:,} workers",
-            f"{efficiency:.1%} efficiency; {seconds:.0f} s of master CPU",
-            paper="70% on 4,096 nodes",
-        ),
-        Row("Simulated: the same by plain jobs at a harsh site", f"{harsh:.1%} efficiency"),
-        Row(
-            f"Simulated: the master on a step of {million:,} tasks with 1 kB results",
-            f"{many_seconds:.1f} s of CPU, {many_memory:.0f} MB",
-            f"{million // 4:,} tasks: {few_seconds:.1f} s, {few_memory:.0f} MB",
-            f"{many_seconds / few_seconds:.1f}× the time, {many_memory / few_memory:.2f}× the memory",
-        ),
-    ]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(large_pool, 4096 // scale, 400_000 // scale).result()
 
 
 def wall_seconds(method: Steps, workers: int) -> float:
@@ -230,15 +219,8 @@ def wall_seconds(method: Steps, workers: int) -> float:
 
 
 def local_rows(quick: bool) -> list[Row]:
-    long, short, many = Steps(2401, 1 if quick else 4, 10_000 if quick else 150_000), Steps(1, 500), Steps(20_000)
-    one, two = wall_seconds(long, 1), wall_seconds(long, 2)
+    short, many = Steps(1, 50 if quick else 500), Steps(2000 if quick else 20_000)
     return [
-        Row(
-            f"local, 2 workers: {long.steps} steps of 2,401 tasks of {1e3 * one / long.steps / 2401:.1f} ms",
-            f"{two:.1f} s",
-            f"1 worker: {one:.1f} s",
-            f"{one / two:.2f}× faster",
-        ),
         Row("local: the fixed cost of a step", f"{1e3 * wall_seconds(short, 2) / short.steps:.1f} ms"),
         Row("local: the fixed cost of a task, master and worker", f"{1e6 * wall_seconds(many, 1) / many.tasks:.0f} µs"),
     ]
@@ -246,7 +228,7 @@ def local_rows(quick: bool) -> list[Row]:
 
 def rows(quick: bool) -> list[Row]:
     """Parallel efficiency, and the master's overhead."""
-    return [*growth_rows(quick), *large_pool_rows(quick), *local_rows(quick)]
+    return [*growth_rows(quick), large_pool_row(quick), *local_rows(quick)]
 
 
 if __name__ == "__main__":

@@ -2,9 +2,7 @@
 
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,21 +56,10 @@ def timed_step(
 
 
 def scaling(name: str, model: gs.Equilibrium, earlier: Path) -> list[Row]:
-    one, two = (timed_step(model, workers, earlier) for workers in (1, 2))
-    with ProcessPoolExecutor(2, get_context("spawn")) as processes:
-        apart = max(timing.seconds for timing in processes.map(timed_step, [model] * 2, [1] * 2, [earlier] * 2))
+    """The serial share limits what more workers could gain. A speed-up on two shared cores would be mostly noise."""
+    seconds, serial = timed_step(model, 2, earlier)
     return [
         Row(
-            f"{name}: a step on two workers",
-            f"{two.seconds:.1f} s",
-            f"one worker: {one.seconds:.1f} s",
-            f"{one.seconds / two.seconds:.2f}",
-        ),
-        Row(
-            f"{name}: what the two cores allow, as two separate runs at once",
-            f"{apart:.1f} s for both",
-            f"one after the other: {2 * one.seconds:.1f} s",
-            f"{2 * one.seconds / apart:.2f}",
-        ),
-        Row(f"{name}: the master's serial share of a step", f"{two.serial / two.seconds:.1%}"),
+            f"{name}: a step on two workers", f"{seconds:.1f} s, of which the master alone takes {serial / seconds:.1%}"
+        )
     ]

@@ -1,4 +1,9 @@
-"""Whether time and memory grow no faster than the work, at about ten times the usual states, nodes or points."""
+"""Whether time and memory grow no faster than the work, at about ten times the usual states, nodes or points.
+
+Work is the count of node problems, times the terms that one evaluation sums: the polynomials, the subspaces of a sparse
+grid, or the entries in a row of the HJB matrices. Times include the error estimate and leave out starting Python.
+Memory is that of all processes together.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,7 +24,8 @@ class GrowthWithTypes(Growth):
     horizon: int | None = 1
 
     def states(self) -> Any:
-        return *super().states(), gs.Markov(kind=np.arange(self.types), transition=np.eye(self.types))
+        box, productivity = super().states()  # The type runs slowest, or a task would start from its own answers.
+        return box, gs.Markov(kind=np.arange(self.types), transition=np.eye(self.types)), productivity
 
 
 class Case(NamedTuple):
@@ -66,24 +72,14 @@ CASES = [
         lambda degree: math.comb(degree + 3, 3),
     ),
     Case(
-        "`growth`, 2 sectors, one period, sparse grid",
-        "growth",
-        {"sectors": 2, "horizon": 1, "approximation": "sparse", "basis": "quadratic"},
-        "level",
-        (6, 9),
-        (2, 3),
-        subspaces(2),
-    ),
-    Case(
-        "`irbc`, 3 countries, a step on each level",
+        "`irbc`, 3 countries, one step on each grid",
         "irbc",
         {"countries": 3, **ONE_STEP},
         "level",
-        (7, 9),
+        (6, 8),
         (3, 4),
         subspaces(6),
     ),
-    Case("`two-asset`, full grid", "two-asset", {"approximation": "full"}, "points", (190, 600), (20, 30), lambda _: 1),
     Case("`two-asset`, sparse grid", "two-asset", {}, "level", (8, 11), (3, 4), entries),
 ]
 
