@@ -74,6 +74,7 @@ nav:
       - Input files: input-files.md
       - The run directory: run-directory.md
       - Sparse grids: sparse-grids.md
+      - Smolyak polynomials: smolyak.md
       - Glossary: glossary.md
   - About:
       - Benchmarks: benchmarks.md

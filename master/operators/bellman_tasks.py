@@ -60,7 +60,8 @@ def work_at_a_node(problem: BellmanProblem, basis: Basis, discretisation: Discre
 def _node_work(problem: BellmanProblem, basis: Basis, quadrature: int, starts: int) -> NodeWork:
     shocks = problem.shocks_with(quadrature).count
     states = 1 if problem.structure.linear else problem.successors(0, np.array([problem.discrete_count // 2]))[0].size
-    folded = not basis.is_local and DRIFT in problem.formulas.graphs
+    # An adaptive basis has many nodes on the faces, where the shocks leave the box and so cannot be folded in.
+    folded = not basis.adapts and DRIFT in problem.formulas.graphs
     python = _PYTHON_CALL * len(set(problem.untraced) - {"terminal"})
     evaluate = 500 + states * (1 if folded else shocks) * (basis.cost(1) + python + 100)
     passes = 1 if not problem.controls.size else 3 if shocks > _LARGE_RULE and not basis.is_local else 30
