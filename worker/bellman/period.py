@@ -130,7 +130,7 @@ class Period:
         return self._continuation(tables, {"weight": np.ones((1, 1))}, limits=np.concatenate([lower, upper]))
 
     def prepared(self) -> "Period":
-        """With its tables made. For many periods that is twice as fast in one go as between kernels that fill the cache."""
+        """With its tables made. For many periods, that is twice as fast in one go as between calls of kernels."""
         _ = self.summed, self.folded
         return self
 
