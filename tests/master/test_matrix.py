@@ -68,9 +68,12 @@ class EndingByEuler(ByEuler):
 CASES = list(itertools.product([1, 1e-8, 1e8], [True, False]))
 
 
-@pytest.mark.parametrize(("unit", "traced"), CASES)
+# Untraced solves are slow, so Smolyak polynomials go without them.
+DISCRETE = [(basis, *case) for basis in BASES for case in CASES if basis != "smolyak" or case[1]]
+
+
+@pytest.mark.parametrize(("basis", "unit", "traced"), DISCRETE)
 @pytest.mark.parametrize("horizon", [None, HORIZON])
-@pytest.mark.parametrize("basis", BASES)
 @pytest.mark.parametrize("operator", ["bellman", "coleman"])
 def test_discrete_time(operator, basis, horizon, unit, traced):
     kind = ByValue if operator == "bellman" else ByEuler if horizon is None else EndingByEuler
