@@ -131,6 +131,18 @@ def test_the_residuals_from_clusters_of_outcomes_are_those_from_every_outcome(mo
     np.testing.assert_allclose(conditions.residuals(u, conditions.nodes), by_numpy, atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    "model", [IRBC(countries=6, irreversible=True), Taxed(level=3), OLG(generations=13)], ids=["irbc", "taxed", "olg"]
+)
+def test_the_jacobian_of_the_mean_outcome_is_that_of_its_residuals(model):
+    conditions, u = conditions_of(model)
+    mean, direction = conditions.cheaper(), np.random.default_rng(0).normal(size=u.shape)
+    residuals, jacobians = mean.linearised(u, mean.nodes)
+    up, down = (mean.residuals(u + sign * 1e-6 * direction, mean.nodes) for sign in (1, -1))
+    np.testing.assert_allclose(residuals, (up + down) / 2, atol=1e-9)
+    np.testing.assert_allclose(np.einsum("nij,jn->in", jacobians, direction), (up - down) / 2e-6, rtol=1e-6, atol=1e-7)
+
+
 def test_the_jacobian_at_the_mean_shock_leads_to_the_same_solution():
     conditions, start = conditions_of(Regions(level=3))
     batch, mean = Nodes(conditions, np.ones(len(start)), 1e-12), conditions.cheaper()

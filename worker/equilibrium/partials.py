@@ -25,6 +25,9 @@ class Pattern:
         columns = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max(initial=0)]
         self._layers = device.put(np.array([columns.T, np.take_along_axis(numbers, columns, axis=1).T]))
         self._places = device.put(np.array([*np.nonzero(used), numbers[used]]))
+        ends = np.r_[0, used.sum(axis=1).cumsum()]
+        self.compressed = ends.astype(np.uint64), np.nonzero(used)[1].astype(np.uint64), numbers[used].astype(np.uint64)
+        """In compressed rows: where each row ends, and each entry's column and number. Unsigned indices are quicker."""
         self._numbers = device.put(numbers) if 2 * used.sum() > used.size else None
 
     def add_to(self, result: Floats, entries: Floats) -> None:

@@ -10,7 +10,7 @@ Jacobian of the mean outcome. Arrays are made by the `*_like` functions, so that
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from gridsolve.problems.equilibrium import EquilibriumProblem
 from gridsolve.worker.equilibrium.conditions import Conditions, NextPeriod
 from gridsolve.worker.equilibrium.outcomes import Outcomes, outcomes_of
 from gridsolve.worker.equilibrium.stages import stages_for
-from gridsolve.worker.kernels.device import Device
+from gridsolve.worker.kernels.device import CPU, Device
 from gridsolve.worker.kernels.kernel import Blocks
 
 _FEWEST_POINTS = 64
@@ -40,6 +40,9 @@ Shocks count as outcomes only with as many unknowns as the second. With fewer, a
 
 _SMALL_POLICIES = 2**19
 """Successors with up to so many coefficients in all are interpolated in one call."""
+
+_KEPT_BYTES = 31 * 2**20
+"""Just below the largest block that counts."""
 
 _averaged = lru_cache(1)(averaged)
 
@@ -59,6 +62,15 @@ def _side_by_side(policies: Sequence[Fitted], columns: int) -> Interpolant | Non
     return basis.interpolant(np.hstack([own.coefficients[:, :columns] for own in policies]))
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """The GNU allocator keeps up to twice the largest block ever freed, and gives the rest back to the system.
+
+    Without this, each batch would fetch its temporary arrays from the system again, page by page.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
+
+
 def _counted(like: Floats) -> Floats:
     """0, 1, 2 and so on down the first axis, on the same device."""
     return np.cumsum(np.ones_like(like), axis=0) - 1
@@ -71,6 +83,7 @@ class StagedConditions(Conditions):
         self, problem: EquilibriumProblem, device: Device, t: int, x: Floats, states: Integers, later: NextPeriod
     ) -> None:
         super().__init__(problem, device, t, x, states, later)
+        _keep_freed_memory()
         self.kernels, space, state = stages_for(problem.formulas, device), problem.spaces[0], int(states[0])
         self._shared |= {"z": device.put(space.values(state))}
         pairs = zip(*space.successors(state), strict=True)
@@ -110,13 +123,45 @@ class StagedConditions(Conditions):
         """The residuals, and their Jacobians as (nodes, equations, unknowns)."""
         kernels, x = self.kernels, self.x[:, nodes]
         residuals, jacobians = np.empty_like(u), np.empty_like(u, shape=(len(nodes), len(u), len(u)), order="C")
+        is_single = len(self._successors) * len(self._weights) == 1
         for part in self._parts(len(nodes), kernels.leading * max(len(kernels.moved), len(u))):
+            if is_single and self.device is CPU and len(u) >= _MANY_UNKNOWNS:
+                residuals[:, part] = self._linearised_in_one_outcome(x[:, part], u[:, part], jacobians[part])
+                continue
             expected, slopes = self._linear_expectations(x[:, part], u[:, part])
             found = self._run("linear equations", x=x[:, part], u=u[:, part], E=self._spread(expected))
             jacobian = kernels.by_E.times(found["by_E"], slopes)
             kernels.by_u.add_to(jacobian, found["by_u"])
             residuals[:, part], jacobians[part] = found["residuals"], jacobian.transpose(2, 0, 1)
         return residuals, jacobians
+
+    def _linearised_in_one_outcome(self, x: Floats, u: Floats, jacobians: Floats) -> Floats:
+        """Returns the residuals, and fills the `jacobians`."""
+        from gridsolve.worker.equilibrium.chain import SparseRows, fill_jacobians  # Numba is slow to import.
+
+        kernels, (successor,) = self.kernels, self._successors
+        blocks, moved = next(self._moves("linear transition", {"x": x, "u": u}, self._inner["e"]))
+        p, gradient = (
+            np.empty((kernels.leading, u.shape[1])),
+            np.empty((u.shape[1], kernels.leading, len(kernels.moved))),
+        )
+        successor.policy.interpolants[0].evaluate(
+            moved["x_next"].T, p.T, gradient if kernels.moved else None, dimensions=kernels.moved
+        )
+        terms = self._run("linear terms", **blocks, p=p, w=np.full((1, u.shape[1]), successor.probability))
+        found = self._run("linear equations", x=x, u=u, E=self._spread(terms["terms"]))
+        F_u, F_E, H_u, H_p, T_u = (
+            SparseRows(*pattern.compressed, np.array(entries.T, order="C"))
+            for pattern, entries in (
+                (kernels.by_u, found["by_u"]),
+                (kernels.by_E, found["by_E"]),
+                (kernels.terms_by_u, terms["by_u"]),
+                (kernels.terms_by_p, terms["by_p"]),
+                (kernels.u_to_next, moved["by_u"]),
+            )
+        )
+        fill_jacobians(F_u, F_E, H_u, H_p, gradient, T_u, np.empty(len(kernels.moved)), jacobians)
+        return found["residuals"]
 
     def after(self, u: Floats, name: str) -> Floats:
         if "E" in self.problem.formulas.graphs[name].inputs:
@@ -128,11 +173,14 @@ class StagedConditions(Conditions):
         most = multiple * max(1, points // len(self._weights) // multiple)
         return [slice(first, first + most) for first in range(0, count, most)]
 
+    def _parts_for_sums(self, count: int, columns: int) -> list[slice]:
+        return self._parts(count, columns * len(self._successors) + len(self.x), _VECTOR)
+
     def _with_expectations(self, name: str, x: Floats, u: Floats) -> Floats:
         """One of the model's methods of (s, u, E)."""
         columns, count = self.kernels.leading_for(name), len(self._weights)
         parts: list[Floats] = []
-        for part in self._parts(x.shape[1], columns * len(self._successors) + len(x), _VECTOR):
+        for part in self._parts_for_sums(x.shape[1], columns):
             blocks = {"x": x[:, part], "u": u[:, part]}
             table, stride = self._next_policies(blocks, columns)
             width = table.shape[1]
