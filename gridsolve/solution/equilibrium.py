@@ -10,7 +10,6 @@ from gridsolve.approximation.sizes import column_scales
 from gridsolve.arrays import Floats, Integers
 from gridsolve.errors import InputError
 from gridsolve.master.attempt import Attempt
-from gridsolve.master.operators.coleman import is_solved_at_points
 from gridsolve.problems.equilibrium import EquilibriumProblem
 from gridsolve.solution.draws import Draws
 from gridsolve.solution.evaluator import Evaluator, Move, require_code
@@ -27,11 +26,31 @@ from gridsolve.worker.kernels.kernel import Kernel
 _TOLERANCE = 1e-7
 """Of Newton's last step at a point, which leaves a far smaller error."""
 
+_ON_A_BOUND = 1e-12
 _NUMBERS_AT_ONCE = 2**20
 """Bounds the Jacobians of a batch of points that are solved."""
 
-_CHECKED_OUTCOMES, _FEWEST_CHECKED = 40_000, 500
+_CHECKED_OUTCOMES, _FEWEST_CHECKED = 20_000, 500
 """A check then solves the equations in each outcome of each point, so by default it takes fewer points."""
+
+
+def _is_solved_at_points(problem: EquilibriumProblem, attempt: Attempt) -> bool:
+    """Whether a solution's policy is found by solving today's equations at each point, and not by interpolation.
+
+    That is so on a grid with a limit on interactions, if a bound binds at any node. Such a grid cannot follow a kink
+    whose place depends on many states, but it does give good expectations, which are smoother.
+    """
+    if problem.untraced or attempt.discretisation.grid.interactions is None:
+        return False
+    for t in range(problem.horizon or 1):
+        function = attempt.functions[t]
+        x = np.concatenate([basis.points for basis in function.grids.each])
+        states = np.repeat(np.arange(problem.discrete_count), [len(basis) for basis in function.grids.each])
+        u = function.at_nodes[:, : problem.controls.size].T
+        lower, upper = problem.graphs["controls"].evaluate({}, **problem.at(t, x.T, states)).values()
+        if (np.minimum(u - lower, upper - u) <= _ON_A_BOUND * np.abs(u).max()).any():
+            return True
+    return False
 
 
 class EquilibriumEvaluator(Evaluator):
@@ -41,7 +60,7 @@ class EquilibriumEvaluator(Evaluator):
     def __init__(self, problem: EquilibriumProblem, attempt: Attempt) -> None:
         super().__init__(problem, attempt)
         self.measured_on, self._later = problem.measured_on, cache(self._next_period)
-        self._solves, self._scale = is_solved_at_points(problem, attempt), cache(self._scale_of)
+        self._solves, self._scale = _is_solved_at_points(problem, attempt), cache(self._scale_of)
         if self._solves:
             outcomes = len(problem.rule(attempt.discretisation.quadrature)[1]) * len(problem.spaces[0].successors(0)[0])
             self.most_checked = max(_CHECKED_OUTCOMES // outcomes, _FEWEST_CHECKED)

@@ -18,7 +18,7 @@ from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
 from gridsolve.master.accuracy import domain, paths
 from gridsolve.master.accuracy.plans import Plans
-from gridsolve.master.accuracy.probes import Findings, Probes, Wanted
+from gridsolve.master.accuracy.probes import Findings, Probes, Wanted, omits_interactions
 from gridsolve.master.accuracy.review import Review
 from gridsolve.master.accuracy.sample import Sample, largest, relative
 from gridsolve.master.accuracy.verdict import Verdict, missed
@@ -175,6 +175,12 @@ class Control:
         if answer is not None:
             left, fall = self._left_of_difference(review, answer, attempt, found.policies)
             errors = errors + left
+            if omits_interactions(attempt.discretisation):
+                probe = "interactions" if "interactions" in effects else "solved"
+                errors = np.maximum(errors, effects[probe])
+                # The limit is to blame if even one step shows far more than the finer grid has changed.
+                is_to_blame = largest(found.effects[probe], jumps).max() > 2 * largest(left, jumps).max()
+                parts["interactions"] = float(largest(effects[probe], jumps).max() * is_to_blame)
             if "extrapolation" in found.effects:
                 explained = self._by_extrapolation(review, answer, attempt.gain * found.effects["extrapolation"], left)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
@@ -262,6 +268,7 @@ class Control:
                 errors = np.maximum(errors, each[0][1] * np.abs(difference))
         beyond = effects.get("extrapolation", 0 * errors)
         parts = review.verdict.parts | {"extrapolation": float(largest(beyond, jumps).max())}
+        errors = np.maximum(errors, effects.get("interactions", 0.0))
         review.verdict = self._verdict(sample, review.added + np.maximum(errors, beyond), parts, jumps, found)
         self._finish(checkpoint, review, attempt)
 

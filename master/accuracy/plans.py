@@ -50,6 +50,9 @@ _FEW_DIMENSIONS = 3
 _BOX_SHARE = 0.5
 """Of the budget, for as long as the rest may be needed for the region that paths visit."""
 
+_NOT_THE_GRID = {"iteration", "quadrature", "starts", "interactions"}
+"""The causes of error that more nodes do not cure."""
+
 
 class Plans:
     def __init__(self, operator: Operator) -> None:
@@ -203,7 +206,7 @@ class Plans:
             "extrapolation" in matters or review.rounds == 1 or not domain.is_widened(own.boxes, self.declared)
         ):
             own = domain.widened(own, self.declared, review.overshoot, bold=local and not review.caution)
-        stuck = verdict.cause in {"iteration", "quadrature", "starts"} and verdict.parts[verdict.cause] > self.target
+        stuck = verdict.cause in _NOT_THE_GRID and verdict.parts[verdict.cause] > self.target
         if not self.problem.dimensions or (stuck and review.rounds > 1):
             same = (own.quadrature, own.starts) == (answer.discretisation.quadrature, answer.discretisation.starts)
             if same or not self.refines:

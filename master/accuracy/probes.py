@@ -13,7 +13,7 @@ from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
 from gridsolve.master.accuracy.sample import Sample, relative
-from gridsolve.master.attempt import Attempt
+from gridsolve.master.attempt import Attempt, Discretisation
 from gridsolve.master.operators.operator import Operator, Step
 from gridsolve.problems.exits import Exits, exits_of
 from gridsolve.worker.one_state.tasks import Probing
@@ -26,6 +26,17 @@ def finer_rule(operator: Operator, quadrature: int) -> int:
     problem, now = operator.problem, quadrature or 5
     options = (points for points in (2 * now + 1, now + 2) if points <= _MOST_POINTS)
     return next((n for n in options if problem.shocks.is_open and problem.shocks_with(n).count <= _LARGEST_RULE), 0)
+
+
+def omits_interactions(own: Discretisation) -> bool:
+    """Such a grid has an error that no comparison with a finer one of its kind can show."""
+    return (own.grid.interactions or np.inf) < len(own.box(0))
+
+
+def _with_fewer_interactions(function: Fitted, own: Discretisation) -> Fitted:
+    """Without its terms in the most states. Those that the grid omits are taken to matter as much as these do."""
+    off_centre = np.concatenate([(basis.points != basis.points[0]).sum(axis=1) for basis in function.grids.each])
+    return Fitted(function.grids, function.coefficients * (off_centre != own.grid.interactions)[:, None])
 
 
 @dataclass(frozen=True)
@@ -62,7 +73,6 @@ class Findings:
 class Probes:
     def __init__(self, operator: Operator, attempt: Attempt, sample: Sample, wanted: Wanted) -> None:
         self._operator, self._attempt, self._sample, self._wanted = operator, attempt, sample, wanted
-        self._interpolates = operator.interpolates(attempt)
 
     @property
     def _other_rule(self) -> int:
@@ -96,9 +106,11 @@ class Probes:
         if wanted.cut is not None:
             box = wanted.cut[min(t + 1, len(wanted.cut) - 1)]
             changes.append(("extrapolation", replace(step, later=later.within(box))))
-        if wanted.local and not self._interpolates:
+        if wanted.local and not operator.interpolates:
             changes += [(f"{n} coarser", replace(step, later=later.truncated(n))) for n in (1, 2)]
-        if changes or wanted.local or wanted.residual or operator.problem.kind == "bellman" or not self._interpolates:
+        if (is_limited := omits_interactions(own)) and not operator.interpolates:
+            changes.append(("interactions", replace(step, later=_with_fewer_interactions(later, own))))
+        if changes or wanted.local or wanted.residual or operator.problem.kind == "bellman" or is_limited:
             yield from [("solved", step), *changes]
 
     @cached_property
@@ -133,14 +145,14 @@ class Probes:
     def read(self, tables: dict[str, list[Floats]]) -> Findings:
         """From a table for each change and period."""
         operator, sample = self._operator, self._sample
-        own = tables["solved"] if not self._interpolates else []
-        for number, t in enumerate(sample.periods if self._interpolates else ()):
+        own = tables["solved"] if not operator.interpolates else []
+        for number, t in enumerate(sample.periods if operator.interpolates else ()):
             at_points = tables["solved"][number] if tables else None
             own.append(operator.interpolated(self._attempt.functions[t], t, *sample.flat(t), at_points))
         judged = {name: operator.judged(np.concatenate(rows)) for name, rows in tables.items()}
         policies, solved = operator.judged(np.concatenate(own)), judged.pop("solved", None)
         effects = {} if solved is None else {name: relative(other, solved) for name, other in judged.items()}
-        if solved is not None and self._interpolates:
+        if solved is not None and operator.interpolates:
             effects["solved"] = relative(policies, solved)
         return Findings(policies, cache(partial(self._exits, own)), effects)
 

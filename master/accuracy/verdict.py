@@ -14,6 +14,7 @@ CAUSES = {
     "quadrature": "the default quadrature rule",
     "extrapolation": "extrapolation beyond the box",
     "starts": "local maxima",
+    "interactions": "the limit on interactions",
     "failure": "points between the nodes at which the model could not be solved",
 }
 _LARGEST = 1e6
@@ -62,14 +63,14 @@ def missed(verdict: Verdict, target: float, chose_grid: bool, spent: float) -> s
     remedies = {
         "iteration": "Lower `tolerance`, or leave it out.",
         "starts": "Raise `starts`, or leave it out.",
+        "interactions": "Raise the number in `approximation`, or set approximation=sparse.",
         "quadrature": "" if chose_grid else "Give gs.Normal more `points`.",
         "extrapolation": verdict.advice,
     }
     if not chose_grid:
         remedy = f"To have gridsolve refine it, solve with accuracy={target:g} (--accuracy {target:g})."
-        remedy = (
-            remedies["iteration"] if verdict.cause == "iteration" else f"{remedies.get(verdict.cause, '')} {remedy}"
-        )
+        own = remedies.get(verdict.cause, "")
+        remedy = own if verdict.cause in ("iteration", "interactions") else f"{own} {remedy}"
     elif spent:
         more = f"budget={10 * spent:g} (--budget {10 * spent:g})"
         remedy = f"The target is beyond the budget: solve or resume with {more} for ten times the work."

@@ -193,7 +193,8 @@ class BellmanOperator(Operator):
     def has_maxima(self) -> bool:
         return bool(self.problem.controls.size)
 
-    def interpolates(self, attempt: Attempt) -> bool:
+    @property
+    def interpolates(self) -> bool:
         """With no continuous control and no probability, it is the value that is judged."""
         return not self.problem.controls.size and self.problem.logit is None
 

@@ -61,7 +61,7 @@ _ROUNDING, _HUGE = 1e-14, 1e25
 _NODE_TOLERANCES = 1e-11, 1e-5
 """Newton's last step is taken, and leaves an error far smaller than itself."""
 
-_PERIOD_TOLERANCE, _ON_A_BOUND = 1e-10, 1e-12
+_PERIOD_TOLERANCE = 1e-10
 _MOST_WAITS, _IDLE_WAITS = 20, 3
 """So many iterations on one grid may leave hard nodes unsolved, and so many without their number falling."""
 
@@ -230,9 +230,6 @@ class ColemanOperator(Operator):
         absolute = by_the_model if "indicator" in problem.graphs else largest_surplus
         return refine(function, relative_errors if settings.relative else absolute, settings, together)
 
-    def interpolates(self, attempt: Attempt) -> bool:
-        return not is_solved_at_points(self.problem, attempt)
-
     def interpolated(self, function: Fitted, t: int, x: Floats, states: Integers, solved: Floats | None) -> Floats:
         policy, ends = (
             function.at(x, states),
@@ -319,23 +316,6 @@ class ColemanOperator(Operator):
         grid = discretisation.grid
         kinked = grid.approximation == "sparse" and grid.basis == "linear"
         return f"Try {'basis=quadratic, ' * kinked}damping=0.5, another grid or a wider box."
-
-
-def is_solved_at_points(problem: EquilibriumProblem, attempt: Attempt) -> bool:
-    """Whether a solution's policy is found by solving today's equations at each point, and not by interpolation.
-
-    That is so on a grid with a limit on interactions, if a bound binds at any node. Such a grid cannot follow a kink
-    whose place depends on many states, but it does give good expectations, which are smoother.
-    """
-    if problem.untraced or attempt.discretisation.grid.interactions is None:
-        return False
-    for t in range(problem.horizon or 1):
-        function = attempt.functions[t]
-        (x, states), u = _flat(_nodes(function.grids)), function.at_nodes[:, : problem.controls.size].T
-        lower, upper = problem.graphs["controls"].evaluate({}, **problem.at(t, x.T, states)).values()
-        if (np.minimum(u - lower, upper - u) <= _ON_A_BOUND * np.abs(u).max()).any():
-            return True
-    return False
 
 
 def _is_early(changes: Sequence[float], iteration: Iteration) -> bool:

@@ -196,7 +196,8 @@ class Operator(ABC):
         """Whether a node's solution depends on where its search starts."""
         return False
 
-    def interpolates(self, attempt: Attempt) -> bool:
+    @property
+    def interpolates(self) -> bool:
         """Whether what a solution reports is interpolated, and not solved at each point."""
         return True
 

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from economies import solve
 
 import gridsolve as gs
 from gridsolve.approximation import bases
@@ -96,3 +97,52 @@ def test_clusters_give_the_values_of_their_points(basis):
 def test_a_basis_whose_terms_have_every_dimension_takes_no_clusters():
     grid = gs.SparseGrid(unit_box(2), 2, "zero-boundary")
     assert not isinstance(Sparse(grid).interpolant(np.ones((len(grid), 1))), ClusterInterpolant)
+
+
+class Static(gs.Equilibrium):
+    """Its policy is given outright, and has a term in three states unless `joint` is 0."""
+
+    joint: float = 0.0
+
+    def states(self):
+        return gs.Box(x=(0, 1), size=3)
+
+    def controls(self, s):
+        return {"c": (None, None)}
+
+    def equations(self, s, u, E):
+        return {"c": u.c - np.sum(np.exp(s.x)) - self.joint * np.prod(s.x - 0.5)}
+
+
+class Eater(gs.Bellman):
+    """With `joint`, the marginal value of x[0] depends on the other two states together."""
+
+    joint: float = 0.0
+    horizon: int = 2
+
+    def states(self):
+        return gs.Box(x=(0, 1), size=3)
+
+    def controls(self, s):
+        return {"c": (0.1, 0.9)}
+
+    def reward(self, s, u):
+        return np.sum(s.x) / 10 - (u.c - 0.5) ** 2 + self.joint * np.prod(s.x - 0.5)
+
+    def discount(self, s, u):
+        return 0.9
+
+    def terminal(self, s):
+        return np.sum(s.x) / 10 + self.joint * s.x[0] * s.x[1] * s.x[2]
+
+    def transition(self, s, u, shock):
+        return {"x": np.append(u.c, s.x[1:])}
+
+
+@pytest.mark.filterwarnings("ignore::gridsolve.AccuracyWarning")
+@pytest.mark.parametrize("grid", [{}, {"level": 6}], ids=["automatic", "given"])
+@pytest.mark.parametrize("kind", [Static, Eater])
+def test_the_estimate_sees_the_interactions_that_are_left_out(kind, grid):
+    exact, short = (solve(kind(approximation="sparse-2", joint=joint, **grid)) for joint in (0.0, 1.0))
+    assert exact.accuracy.met and not short.accuracy.met
+    assert "Raise the number in `approximation`" in " ".join(short.notes)

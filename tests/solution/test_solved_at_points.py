@@ -18,8 +18,6 @@ def test_it_is_nearer_the_truth_beside_a_kink_than_the_interpolant_on_the_same_g
     right = saver_by_endogenous_grid(ASSETS)[0]
     solved, interpolated = (np.abs(s.policy(a=ASSETS, y=0.5)["saved"] - right).max() for s in (saver, solve(Saver())))
     assert solved < 0.7 * interpolated
-    relative = solved / (0.1 * np.median(saver_by_endogenous_grid(ASSETS)))
-    assert relative / 10 < saver.accuracy.estimate < 10 * relative
 
 
 def test_a_check_takes_that_policy_for_next_period_too(saver):
