@@ -1,10 +1,11 @@
-"""The OLG paper's sizes (Scheidegger, Mikushin, Kübler and Schenk, 2018), on gridsolve's own calibration."""
+"""Overlapping generations with 59 continuous states, the size of Scheidegger, Mikushin, Kübler and Schenk (2018).
 
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
+The paper gives no calibration, so this one is gridsolve's own. The time is that of `gridsolve solve` in a new process
+on two cores, with compilation and the error estimate. The errors are residuals of the Euler equations along simulated
+paths. The last rows give the share of one core's measured peak that each part of a step reaches.
+"""
 
-from step_timing import scaling, timed_step
+from equilibrium_kernels import shares
 from table import Row, main
 from whole_solve import cold_solve
 
@@ -12,36 +13,24 @@ import gridsolve as gs
 from gridsolve.models import OLG
 
 
-def paper_sizes(quick: bool) -> Iterator[Row]:
+def rows(quick: bool) -> list[Row]:
+    """The OLG paper's size."""
     generations = 8 if quick else 60
     with cold_solve("olg", {"generations": generations}) as run:
-        name = f"olg, 16 x {run.status['points']} points"
-        yield Row(f"{name}: to convergence, with compilation", f"{run}, {run.status['iterations']} steps")
-        errors = gs.load(run.run).check()["log10_error"]
-        ours = f"{errors['max']:.2f} / {errors['mean']:.2f}"
-        yield Row(f"{name}: log10 max / mean error along a path", ours, paper="stops at a mean of -3")
-        step = timed_step(OLG(generations=generations), workers=1, skipped=2, steps=1)
-        yield Row(
-            f"{name}: the third step, on one core", f"{step.seconds:.2f} s", paper="2,243 s, in another calibration"
-        )
-        # Any change is within this tolerance, so the run ends after one step.
-        finer = {"generations": generations, "level": 3, "tolerance": 1e9}
-        with cold_solve("olg", finer, "--start-from", str(run.run)) as one:
-            yield Row(f"olg, 16 x {one.status['points']:,} points: one step from there, with compilation", str(one))
-
-
-def parallel(quick: bool) -> Iterator[Row]:
-    generations = 8 if quick else 32
-    with tempfile.TemporaryDirectory() as folder:
-        gs.solve(OLG(generations=generations, tolerance=1e-3), folder, progress=False)
-        yield from scaling(
-            f"olg, {generations} generations, level 3", OLG(generations=generations, level=3), Path(folder)
-        )
-
-
-def rows(quick: bool) -> list[Row]:
-    """The OLG paper's sizes."""
-    return [*paper_sizes(quick), *parallel(quick)]
+        name, errors = f"olg, 16 x {run.status['points']} points", gs.load(run.run).check()["log10_error"]
+    return [
+        Row(
+            f"{name}: to convergence, with compilation",
+            f"{run}, {run.status['iterations']} steps",
+            paper="2,243 s for one step on one core",
+        ),
+        Row(
+            f"{name}: log10 mean / max error along a path",
+            f"{errors['mean']:.2f} / {errors['max']:.2f}",
+            paper="stops at a mean of -3",
+        ),
+        *shares("olg, one core", OLG(generations=generations)),
+    ]
 
 
 if __name__ == "__main__":
