@@ -5,6 +5,7 @@ import sys
 import time
 from typing import TextIO
 
+from gridsolve.formats.text import counted
 from gridsolve.master.ledger import Ledger
 
 _FIRST_DRAW_SECONDS, _REDRAW_SECONDS = 0.3, 0.15
@@ -37,7 +38,7 @@ class Display:
             parts.append(f"{duration(ledger.seconds_left)} left")
         parts.append(f"{ledger.step_tasks_done:,}/{ledger.step_tasks:,} tasks")
         if ledger.jobs_waiting and not ledger.jobs_running and ledger.backend != "local":
-            parts.append(f"{ledger.jobs_waiting:,} jobs waiting")
+            parts.append(f"{counted(ledger.jobs_waiting, 'job')} waiting")
         text = ", ".join(filter(None, [*parts, ledger.summary]))
         percent = "" if fraction is None else f"{fraction:4.0%} "
         if self._live:

@@ -174,12 +174,12 @@ class Mock:
     def _hold(self, name: str) -> None:
         reason = self._random.choice(("user", "transfer", "time"))
         if reason == "user":
-            self._events.append(Event(name, "waiting", detail="A job is held by its owner."))
+            self._events.append(Event(name, "waiting", detail="A mock job is held by its owner."))
             self._after(HELD_SECONDS, name, lambda: self._offer(name))
         elif reason == "transfer":
-            self._leave(name, Event(name, "lost", detail="The job was held: its input could not be transferred."))
+            self._leave(name, Event(name, "lost", detail="The mock job was held: its input could not be transferred."))
         else:
-            self._leave(name, Event(name, "too_long", detail="The job was held: it ran too long."))
+            self._leave(name, Event(name, "too_long", detail="The mock job was held: it ran too long."))
 
     def _offer(self, name: str) -> None:
         self._idle.append(name)
@@ -214,7 +214,7 @@ class Mock:
         name = entry.job.name
         if self._strikes("start"):
             self._leave(
-                name, Event(name, "not_started", entry.machine, "The job could not start: its image is broken.")
+                name, Event(name, "not_started", entry.machine, "The mock job could not start: its image is broken.")
             )
             return
         self._events.append(Event(name, "started", entry.machine))
@@ -228,7 +228,9 @@ class Mock:
         elif self._strikes("memory"):
             self._after(midway, name, lambda: self._evict(entry, "A job ran out of memory, so it asks for more."))
         elif self._strikes("remove"):
-            self._after(midway, name, lambda: self._leave(name, Event(name, "lost", detail="The job was removed.")))
+            self._after(
+                midway, name, lambda: self._leave(name, Event(name, "lost", detail="The mock job was removed."))
+            )
         elif self._strikes("lose"):
             self._after(midway, name, lambda: self._leave(name))
         elif not self._strikes("hang"):

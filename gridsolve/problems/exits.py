@@ -13,6 +13,8 @@ _MOST_OUTCOMES = 128
 
 _MOST_POINTS = 256
 _NEGLIGIBLE = 1e-6
+_BOUNDLESS = 100
+"""In widths of the box."""
 
 
 class Exits(NamedTuple):
@@ -33,8 +35,19 @@ class Exits(NamedTuple):
         name, bound = space.continuous.columns[dimension], space.box[dimension, side]
         fact = f"{share} of next period's states have `{name}` {('below', 'above')[side]} {bound:g}"
         if is_widened:
-            return f"{fact}, so the model was solved beyond that bound too. If it is a limit, make it a constraint."
+            return f"{fact}, so gridsolve solved on a wider range. If `{name}` must not go there, add a constraint."
         return f"{fact}, where the {function} is extrapolated. {('Lower', 'Raise')[side]} that bound in `states`."
+
+    def runaway(self, space: StateSpace) -> str:
+        """Says so if a state goes so far that nothing can be holding it back, as in a Ponzi scheme."""
+        if not self.overshoot.max(initial=0.0) > _BOUNDLESS:
+            return ""
+        dimension, side = np.unravel_index(self.overshoot.argmax(), self.overshoot.shape)
+        far = space.box[dimension, side] + (-1, 1)[side] * self.overshoot.max() * np.ptp(space.box[dimension])
+        return (
+            f"Next period's `{space.continuous.columns[dimension]}` goes as far as {far:.3g}. The box is not a "
+            "constraint, so state any limit on it, such as a borrowing limit, in `controls` or `inequalities`."
+        )
 
 
 def exits_of(problem: Problem, t: int, x: Floats, states: Integers, policy: Floats, periods: int = 1) -> Exits:

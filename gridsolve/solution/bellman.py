@@ -55,7 +55,8 @@ class BellmanEvaluator(Evaluator):
 
     def policy(self, x: Floats, discrete: Integers, t: int) -> Floats:
         if not self.missing or "controls" in self.missing or self.problem.logit:
-            return self._maxima(x, discrete, t).plan[-self.problem.policy.size :]
+            policy = self._maxima(x, discrete, t).plan[-self.problem.policy.size :]
+            return policy if np.array_equal(self.inside(x, t), x) else self._within_bounds(policy, x, discrete, t)
         warnings.warn(
             "These controls are interpolated between the nodes. To have them solved at each point, give the model: "
             "gs.load(DIR, model=...), or --model FILE.py.",
@@ -64,7 +65,12 @@ class BellmanEvaluator(Evaluator):
         problem = self.problem
         u, choice = problem.control_blocks(self.attempt.policies[t].at(x, discrete)).values()
         choice = problem.choices[np.abs(problem.choices[:, :, None] - choice).sum(axis=1).argmin(axis=0)].T
-        bounds = problem.graphs["controls"].evaluate(None, **problem.at(t, x, discrete), choice=choice)
+        return self._within_bounds(np.vstack([u, choice]), x, discrete, t)
+
+    def _within_bounds(self, policy: Floats, x: Floats, discrete: Integers, t: int) -> Floats:
+        """For a policy that was found at other points."""
+        problem, (u, choice) = self.problem, self.problem.control_blocks(policy).values()
+        bounds = problem.graphs["controls"].evaluate(problem.functions, **problem.at(t, x, discrete), choice=choice)
         return np.vstack([np.clip(u, bounds["lower"], bounds["upper"]), choice])
 
     def alternatives(self, x: Floats, discrete: Integers, t: int) -> list[tuple[Floats, Floats]]:

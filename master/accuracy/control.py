@@ -239,6 +239,8 @@ class Control:
         is_widened: bool = False,
     ) -> Verdict:
         verdict = Verdict.of(sample, self.operator.judged_names, errors, parts, jumps)
+        if found.runaway:
+            return replace(verdict, estimate=1.0, cause="runaway", parts={"runaway": 1.0}, advice=found.runaway)
         if verdict.cause != "extrapolation":
             return verdict
         return replace(verdict, advice=self._advice(found, is_widened and verdict.estimate <= self.target))

@@ -50,7 +50,7 @@ _FEW_DIMENSIONS = 3
 _BOX_SHARE = 0.5
 """Of the budget, for as long as the rest may be needed for the region that paths visit."""
 
-_NOT_THE_GRID = {"iteration", "quadrature", "starts", "interactions"}
+_NOT_THE_GRID = {"iteration", "quadrature", "starts", "interactions", "runaway"}
 """The causes of error that more nodes do not cure."""
 
 

@@ -19,6 +19,8 @@ from gridsolve.problems.exits import Exits, exits_of
 from gridsolve.worker.one_state.tasks import Probing
 
 _MOST_POINTS, _LARGEST_RULE = 383, 5000
+_FEW_EXITS = 32
+"""So many times fewer points than usual are enough to see a state run away."""
 
 
 def finer_rule(operator: Operator, quadrature: int) -> int:
@@ -68,6 +70,9 @@ class Findings:
 
     effects: dict[str, Floats]
     """Of each change, relative and signed."""
+
+    runaway: str
+    """See `Exits.runaway`."""
 
 
 class Probes:
@@ -154,7 +159,15 @@ class Probes:
         effects = {} if solved is None else {name: relative(other, solved) for name, other in judged.items()}
         if solved is not None and operator.interpolates:
             effects["solved"] = relative(policies, solved)
-        return Findings(policies, cache(partial(self._exits, own)), effects)
+        return Findings(policies, cache(partial(self._exits, own)), effects, self._runaway(own[0]))
+
+    def _runaway(self, table: Floats) -> str:
+        """A value that rests on extrapolation alone is the same on every grid, so no comparison would show it."""
+        problem, t = self._operator.problem, self._sample.periods[0]
+        if not (self._operator.has_maxima and problem.dimensions) or problem.horizon == 1:
+            return ""
+        policy = table[:, -problem.policy.size :].T
+        return exits_of(problem, t, *self._sample.flat(t), policy, _FEW_EXITS).runaway(problem.space(t + 1))
 
     def _exits(self, tables: list[Floats]) -> Exits:
         problem = self._operator.problem

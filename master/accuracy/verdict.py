@@ -10,7 +10,8 @@ from gridsolve.master.accuracy.sample import Sample, largest, worst_rows
 
 CAUSES = {
     "grid": "the grid",
-    "iteration": "stopping the iteration early",
+    "iteration": "the iteration's tolerance",
+    "runaway": "a state that nothing limits",
     "quadrature": "the default quadrature rule",
     "extrapolation": "extrapolation beyond the box",
     "starts": "local maxima",
@@ -57,6 +58,8 @@ class Verdict:
 
 def missed(verdict: Verdict, target: float, chose_grid: bool, spent: float) -> str:
     """The note of a run that has not met its target. `spent` is the budget if that stopped it, and otherwise 0."""
+    if verdict.cause == "runaway":
+        return f"The solution cannot be trusted. {verdict.advice}"
     name = max(verdict.by_policy, key=verdict.by_policy.__getitem__, default="")
     place = ", ".join(f"{column}={value:.4g}" for column, value in list(verdict.worst.get(name, {}).items())[:8])
     where = f" It is largest in `{name}` at {place}." if place else ""

@@ -196,3 +196,30 @@ class Fenced(gs.Bellman):
 def test_extrapolation_that_no_wider_domain_can_check_is_pointed_out():
     (note,) = solve(Fenced()).notes
     assert "`x` above 1" in note and "could not be solved on a wider range" in note
+
+
+class Ponzi(gs.Bellman):
+    beta = 0.95
+
+    def states(self):
+        return gs.Box(a=(0, 20))
+
+    def controls(self, s):
+        return {"c": (0, None)}
+
+    def reward(self, s, u):
+        return -1 / u.c
+
+    def transition(self, s, u, shock):
+        return {"a": 1.03 * s.a + 1 - u.c}
+
+
+@pytest.mark.parametrize("settings", [{}, {"approximation": "spline", "level": 4}], ids=["automatic", "given"])
+def test_borrowing_without_limit_is_not_reported_as_accurate(settings):
+    with pytest.warns(gs.AccuracyWarning, match="`a` goes as far as -.*borrowing limit"):
+        assert not gs.solve(Ponzi(**settings), workers=1, progress=False).accuracy.met
+
+
+def test_a_policy_keeps_its_bounds_on_a_pole():
+    w = np.array([0, 1e-9])
+    assert np.all(solve(Investor()).policy(w=w)["c"] <= w)
