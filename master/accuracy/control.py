@@ -1,8 +1,6 @@
 """Error control, once for every kind of model: solve, probe, compare, and choose the next discretisation.
 
-Residuals can be tiny while a policy is far off, so the estimate is the difference between two solutions. An automatic
-solve keeps the finer of its last two. On a grid that the user gave, the finer one is only a reference. Where that
-would cost too much, the estimate comes from one more application of the operator at the sample.
+This is the cycle of attempts. plans.py chooses each one, and estimate.py works out its error.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from gridsolve.approximation.fitted import Fitted
-from gridsolve.arrays import Floats
 from gridsolve.errors import InputError, SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
 from gridsolve.master.accuracy import domain, paths
+from gridsolve.master.accuracy.estimate import Estimator
 from gridsolve.master.accuracy.plans import Plans
-from gridsolve.master.accuracy.probes import Findings, Probes, Wanted, omits_interactions
+from gridsolve.master.accuracy.probes import Findings, Probes, Wanted
 from gridsolve.master.accuracy.review import Review
-from gridsolve.master.accuracy.sample import Sample, largest, relative
+from gridsolve.master.accuracy.sample import Sample
 from gridsolve.master.accuracy.verdict import Verdict, missed
 from gridsolve.master.attempt import Attempt, Discretisation
 from gridsolve.master.checkpoint import Checkpoint
@@ -35,14 +33,12 @@ _PATIENCE = 300
 _GIVEN_UP = "It did not converge."
 _NO_WIDER = "The model could not be solved on a wider range, so the estimated error leaves this out."
 
-_FINER_ERROR = 0.5, 4.0
-"""The least and the most that the finer solution's error is taken to be, over that difference."""
-
 
 class Control:
     def __init__(self, driver: Driver) -> None:
         self.driver, self.operator, self.problem = driver, driver.operator, driver.problem
         self.plans = Plans(self.operator)
+        self._estimator = Estimator(self.plans)
         self._sample, self.target = Sample(self.problem, self.plans.sample_size), self.problem.options.target
         self._probes: tuple[Attempt, Wanted, Probes] | None = None
 
@@ -120,9 +116,8 @@ class Control:
         if attempt.solved or not self._is_expendable(review):
             return
         count = len(attempt.changes) - attempt.iteration.since if attempt.iteration else 0
-        cap = (
-            self.problem.settings.max_iterations
-        )  # A resume may have raised a low one, which a reference must not feel.
+        # A resume may have raised a low cap, which a reference must not feel.
+        cap = self.problem.settings.max_iterations
         most = min(cap, _PATIENCE) if self.plans.has_another_basis(review) else max(cap, _PATIENCE)
         if count >= most or (review.answer and attempt.work > 2 * self.plans.allowance(review)):
             review.exhausted = count < most
@@ -145,134 +140,31 @@ class Control:
             return Wanted(quadrature=True, starts=True, residual=residual, cut=cut)
         return Wanted(cut=cut) if answer else Wanted(quadrature=True, starts=True)
 
-    def _magnified(self, effect: Floats, attempt: Attempt) -> Floats:
-        """An error that is made in each step adds up, to the extent that it has one sign."""
-        trimmed = np.sort(effect, axis=0)[len(effect) // 50 : len(effect) - len(effect) // 50]
-        return np.abs(effect) + (attempt.gain - 1) * np.abs(trimmed.mean(axis=0))
-
     def _probed(self, checkpoint: Checkpoint, review: Review, found: Findings) -> None:
+        """Estimates the attempt's error, and then ends the run or goes on to the next attempt."""
         attempt, wanted, answer = checkpoint.attempt, review.wanted, review.answer
         assert wanted is not None
-        review.wanted, effects = None, {name: self._magnified(own, attempt) for name, own in found.effects.items()}
-        if "starts" in effects:
-            effects["starts"] = np.abs(found.effects["starts"])
+        review.wanted, sample = None, self.sample_of(attempt)
         if wanted.local:
-            return self._judge_locally(checkpoint, review, found, effects)
+            review.verdict = self._estimator.locally(review, attempt, sample, found)
+            return self._finish(checkpoint, review, attempt)
         review.spent += attempt.work
-        sample = self.sample_of(attempt)
         if self.plans.has_met_a_kink(review, attempt):
             return self._start_afresh(checkpoint, Review(review.budget, review.spent, candidate=review.candidate + 1))
-        is_reference = answer is not None and not self.plans.refines
-        if not is_reference:
-            distance = np.full_like(found.policies, attempt.distance or 0.0)
-            review.added = sum((effects[name] for name in ("quadrature", "starts") if name in effects), distance)
-            effects["iteration"] = distance
-        assert review.added is not None
-        jumps = self.operator.may_jump(attempt)
-        parts = {name: float(largest(own, jumps).max()) for name, own in effects.items() if name != "solved"}
-        parts = (review.verdict.parts if review.verdict and is_reference else {}) | parts
-        errors, fall = review.added, None
-        if answer is not None:
-            left, fall = self._left_of_difference(review, answer, attempt, found.policies)
-            errors = errors + left
-            if omits_interactions(attempt.discretisation):
-                probe = "interactions" if "interactions" in effects else "solved"
-                errors = np.maximum(errors, effects[probe])
-                # The limit is to blame if even one step shows far more than the finer grid has changed.
-                is_to_blame = largest(found.effects[probe], jumps).max() > 2 * largest(left, jumps).max()
-                parts["interactions"] = float(largest(effects[probe], jumps).max() * is_to_blame)
-            if "extrapolation" in found.effects:
-                explained = self._by_extrapolation(review, answer, attempt.gain * found.effects["extrapolation"], left)
-                parts["extrapolation"] = float(largest(explained, jumps).max())
-        if wanted.residual and "solved" in effects:
-            errors = np.maximum(errors, effects["solved"])
-        is_widened = not is_reference and domain.is_widened(attempt.discretisation.boxes, self.plans.declared)
-        review.verdict = self._verdict(sample, errors, parts, jumps, found, is_widened)
-        if is_reference:
-            assert answer is not None
+        review.verdict, fall = self._estimator.by_comparison(review, attempt, sample, wanted, found)
+        if answer is not None and not self.plans.refines:  # The attempt was only a reference.
             return self._finish(checkpoint, review, answer)
         is_compared = answer is not None or not self.problem.dimensions
         review.answer, review.policies, review.pilot = attempt, found.policies, None
         review.rounds, review.fall = review.rounds + 1, fall or 0.0
         if is_compared and (review.verdict.estimate <= self.target or not self.plans.refines):
-            if review.caution and not is_widened and (advice := self._advice(found, is_widened)):
+            could_not_widen = review.caution and not self.plans.is_widened(attempt)
+            if could_not_widen and (advice := self._estimator.advice(found, is_widened=False)):
                 attempt.notes = [*attempt.notes, f"{advice} {_NO_WIDER}"]
             return self._finish(checkpoint, review, attempt)
         review.overshoot = found.exits().overshoot
         self.plans.judge_basis(review, fall)
         return self._go_on(checkpoint, review)
-
-    def _left_of_difference(
-        self, review: Review, before: Attempt, now: Attempt, policies: Floats
-    ) -> tuple[Floats, float | None]:
-        """The errors that two solutions' difference implies, and its size over the last one on the same basis."""
-        assert review.policies is not None
-        difference = np.abs(relative(review.policies, policies))
-        size, last = float(largest(difference, self.operator.may_jump(now)).max()), review.difference
-        same = before.discretisation.grid.approximation == now.discretisation.grid.approximation
-        fall, review.difference = size / last if last and same else None, size if same else None
-        if not self.plans.refines and now.discretisation.grid.level < before.discretisation.grid.level:
-            return difference, fall  # A coarser reference has twice the error.
-        share = self._share_left(before, now, fall) if self.plans.refines else self.operator.coarser_error
-        return share * difference, fall
-
-    def _by_extrapolation(self, review: Review, before: Attempt, effect: Floats, errors: Floats) -> Floats:
-        """As much of the errors as its effect could add up to."""
-        again = domain.is_widened(before.discretisation.boxes, self.plans.declared)
-        if again and review.verdict and review.verdict.cause == "extrapolation":
-            return errors  # After a second widening, the effect may take many steps to reach the sample.
-        return np.minimum(np.abs(effect), errors)
-
-    def _share_left(self, before: Attempt, now: Attempt, fall: float | None) -> float:
-        """If the error falls by the factor r from one solution to the next, r / (1 - r) of their difference is left."""
-        is_finer = now.discretisation.grid.threshold != before.discretisation.grid.threshold
-        ratio = now.indicator / before.indicator if is_finer and before.indicator > 1e-12 else fall or 0.0
-        return float(np.clip(ratio / max(1 - ratio, 1e-9), *_FINER_ERROR))
-
-    def _verdict(
-        self,
-        sample: Sample,
-        errors: Floats,
-        parts: dict[str, float],
-        jumps: bool,
-        found: Findings,
-        is_widened: bool = False,
-    ) -> Verdict:
-        verdict = Verdict.of(sample, self.operator.judged_names, errors, parts, jumps)
-        if found.runaway:
-            return replace(verdict, estimate=1.0, cause="runaway", parts={"runaway": 1.0}, advice=found.runaway)
-        if verdict.cause != "extrapolation":
-            return verdict
-        return replace(verdict, advice=self._advice(found, is_widened and verdict.estimate <= self.target))
-
-    def _advice(self, found: Findings, is_widened: bool) -> str:
-        function = "value function" if self.problem.kind == "bellman" else "policy"
-        return found.exits().advice(self.problem.space(1), function, is_widened)
-
-    def _judge_locally(
-        self, checkpoint: Checkpoint, review: Review, found: Findings, effects: dict[str, Floats]
-    ) -> None:
-        attempt = checkpoint.attempt
-        sample, jumps = self.sample_of(attempt), self.operator.may_jump(attempt)
-        assert review.added is not None and review.verdict is not None
-        if "1 coarser" in effects:  # The error is taken to fall with the last step as it did with the one before.
-            one, two = (np.abs(found.effects[f"{n} coarser"]) for n in (1, 2))
-            ratio = np.clip(largest(one, jumps) / (largest(two, jumps) + 1e-300), 0.25, 1.0)
-            errors = np.maximum(one * ratio, two * ratio**2)
-        elif "solved" in effects:
-            errors = effects["solved"]
-        else:
-            errors = np.zeros(found.policies.shape)
-            for each in zip(*(self.operator.rougher(attempt, t) for t in sample.periods), strict=True):
-                pairs = zip(sample.periods, each, strict=True)
-                tables = [self.operator.interpolated(own, t, *sample.flat(t), None) for t, (own, _) in pairs]
-                difference = relative(self.operator.judged(np.concatenate(tables)), found.policies)
-                errors = np.maximum(errors, each[0][1] * np.abs(difference))
-        beyond = effects.get("extrapolation", 0 * errors)
-        parts = review.verdict.parts | {"extrapolation": float(largest(beyond, jumps).max())}
-        errors = np.maximum(errors, effects.get("interactions", 0.0))
-        review.verdict = self._verdict(sample, review.added + np.maximum(errors, beyond), parts, jumps, found)
-        self._finish(checkpoint, review, attempt)
 
     def _go_on(self, checkpoint: Checkpoint, review: Review) -> None:
         """From the answer so far to the next attempt or, if there is none, to the end."""

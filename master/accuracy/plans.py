@@ -107,6 +107,9 @@ class Plans:
         suits = self.is_sparse_polynomial(self._bases[review.candidate]) and paths.are_random(self.problem)
         return suits and review.scope != "paths"
 
+    def is_widened(self, attempt: Attempt) -> bool:
+        return domain.is_widened(attempt.discretisation.boxes, self.declared)
+
     def has_another_basis(self, review: Review) -> bool:
         return review.candidate + 1 < len(self._bases)
 
