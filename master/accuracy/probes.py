@@ -12,6 +12,7 @@ from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.formats.record import Record
 from gridsolve.formats.task import Task
+from gridsolve.master.accuracy.divergence import wrong_sign
 from gridsolve.master.accuracy.sample import Sample, relative
 from gridsolve.master.attempt import Attempt, Discretisation
 from gridsolve.master.operators.operator import Operator, Step
@@ -72,7 +73,7 @@ class Findings:
     """Of each change, relative and signed."""
 
     runaway: str
-    """See `Exits.runaway`."""
+    """Why the solution cannot be trusted, if a state or the sum of rewards seems to have no limit."""
 
 
 class Probes:
@@ -159,7 +160,8 @@ class Probes:
         effects = {} if solved is None else {name: relative(other, solved) for name, other in judged.items()}
         if solved is not None and operator.interpolates:
             effects["solved"] = relative(policies, solved)
-        return Findings(policies, cache(partial(self._exits, own)), effects, self._runaway(own[0]))
+        runaway = self._runaway(own[0]) or wrong_sign(sample, own[0])
+        return Findings(policies, cache(partial(self._exits, own)), effects, runaway)
 
     def _runaway(self, table: Floats) -> str:
         """A value that rests on extrapolation alone is the same on every grid, so no comparison would show it."""

@@ -11,7 +11,7 @@ from gridsolve.master.accuracy.sample import Sample, largest, worst_rows
 CAUSES = {
     "grid": "the grid",
     "iteration": "the iteration's tolerance",
-    "runaway": "a state that nothing limits",
+    "runaway": "a state or a value that nothing limits",
     "quadrature": "the default quadrature rule",
     "extrapolation": "extrapolation beyond the box",
     "starts": "local maxima",

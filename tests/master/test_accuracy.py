@@ -220,6 +220,31 @@ def test_borrowing_without_limit_is_not_reported_as_accurate(settings):
         assert not gs.solve(Ponzi(**settings), workers=1, progress=False).accuracy.met
 
 
+class Orchard(gs.Bellman):
+    """The best harvest is 1.25 k, so the value is 1.25 k / (1 - beta growth) if that is positive, and else infinite."""
+
+    beta, growth = 0.95, 1.05
+
+    def states(self):
+        return gs.Box(k=(1, 10))
+
+    def controls(self, s):
+        return {"effort": (0, 1)}
+
+    def reward(self, s, u):
+        return s.k * (1 + u.effort - u.effort**2)
+
+    def transition(self, s, u, shock):
+        return {"k": self.growth * s.k}
+
+
+@pytest.mark.parametrize("settings", [{}, {"degree": 4}], ids=["automatic", "given"])
+def test_rewards_that_outgrow_discounting_are_not_reported_as_accurate(settings):
+    assert solve(Orchard(**settings)).value(k=2) == pytest.approx(2.5 / (1 - 0.95 * 1.05), rel=1e-3)
+    with pytest.warns(gs.AccuracyWarning, match="value is negative .* reward is positive.* no finite sum"):
+        assert not gs.solve(Orchard(growth=1.06, **settings), workers=1, progress=False).accuracy.met
+
+
 def test_a_policy_keeps_its_bounds_on_a_pole():
     w = np.array([0, 1e-9])
     assert np.all(solve(Investor()).policy(w=w)["c"] <= w)
