@@ -45,6 +45,17 @@ def test_growth_has_its_closed_form_at_any_calibration_and_target(seed):
     assert rise == pytest.approx(alpha / (1 - alpha * beta) * np.log(200), rel=target)
 
 
+class ManyLevels(Growth):
+    def states(self):
+        return gs.Box(k=(0.01, 2)), gs.Markov(z=np.linspace(0.9, 1.1, 200), transition=0.7 * np.eye(200) + 0.3 / 200)
+
+
+def test_so_many_nodes_that_the_extrapolation_weighs_only_a_sample_of_them():
+    solution, k = gs.solve(ManyLevels(), **QUIET), np.geomspace(0.01, 2, 50)
+    assert in_one_task(solution) and 200 * solution._solved.attempt.points > 12_000
+    assert error(solution.policy(k=k, z=1.1)["saved"], 0.36 * 0.95 * 1.1 * k**0.36) < 1e-3
+
+
 class Wealth(gs.Bellman):
     """With no income and a risky return, consumption is a share of wealth."""
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from gridsolve.approximation.anderson import History, Memory
+from gridsolve.approximation.anderson import History, Memory, sampled
 from gridsolve.approximation.basis import GridSettings
 from gridsolve.approximation.refinement import value_errors
 from gridsolve.approximation.sizes import flatness_note, own_sizes
@@ -172,8 +172,9 @@ class Solve:
                 raise SolveError("A node has no maximum.")
             history, last = History.after(history, image.ravel(), residual.ravel(), _MEMORY), change
             self.changes.append(float(np.abs(residual[0]).max()))
+            scale = sampled(sizes.ravel())
             if self.problem.modulus is None and shares[1] < _NEARLY_LINEAR:
-                self.gain = max([self.gain, *(SWEEPS * gain for gain in history.gain(sizes.ravel()))])
+                self.gain = max([self.gain, *(SWEEPS * gain for gain in history.gain(scale))])
             self.distance = max(least_gain, self.gain / SWEEPS) * change
             if self.distance <= tolerance and (self.problem.modulus or history.differences or not change):
                 self._keep(image, maximise.control)
@@ -182,7 +183,7 @@ class Solve:
             if shares[1] > _NEARLY_LINEAR:
                 history = None
             elif len(history.differences) > pause:
-                table, plain = image + history.jump(sizes.ravel(), _MEMORY).reshape(image.shape), image
+                table, plain = image + history.jump(scale, _MEMORY).reshape(image.shape), image
         raise SolveError("It did not converge.")
 
 
