@@ -137,7 +137,8 @@ class Control:
         )
         if self.plans.refines:
             residual = answer is not None and self.plans.is_sparse_polynomial(attempt.discretisation.grid)
-            return Wanted(quadrature=True, starts=True, residual=residual, cut=cut)
+            stalled = self.plans.has_stalled(answer, attempt)
+            return Wanted(quadrature=True, starts=True, residual=residual or stalled, leaves=stalled, cut=cut)
         return Wanted(cut=cut) if answer else Wanted(quadrature=True, starts=True)
 
     def _probed(self, checkpoint: Checkpoint, review: Review, found: Findings) -> None:
@@ -157,6 +158,7 @@ class Control:
         is_compared = answer is not None or not self.problem.dimensions
         review.answer, review.policies, review.pilot = attempt, found.policies, None
         review.rounds, review.fall = review.rounds + 1, fall or 0.0
+        review.stalled = self.plans.has_stalled(answer, attempt)
         if is_compared and (review.verdict.estimate <= self.target or not self.plans.refines):
             could_not_widen = review.caution and not self.plans.is_widened(attempt)
             if could_not_widen and (advice := self._estimator.advice(found, is_widened=False)):

@@ -16,7 +16,7 @@ from gridsolve.master.accuracy.plans import Plans
 from gridsolve.master.accuracy.probes import Findings, Wanted, omits_interactions
 from gridsolve.master.accuracy.review import Review
 from gridsolve.master.accuracy.sample import Sample, largest, relative
-from gridsolve.master.accuracy.verdict import Verdict
+from gridsolve.master.accuracy.verdict import CAUSES, Verdict
 from gridsolve.master.attempt import Attempt
 
 _FINER_ERROR = 0.5, 4.0
@@ -50,7 +50,7 @@ class Estimator:
             effects["iteration"] = distance
         assert review.added is not None
         jumps = self._operator.may_jump(attempt)
-        parts = {name: float(largest(own, jumps).max()) for name, own in effects.items() if name != "solved"}
+        parts = {name: float(largest(own, jumps).max()) for name, own in effects.items() if name in CAUSES}
         parts = (review.verdict.parts if review.verdict and is_reference else {}) | parts
         errors, fall = review.added, None
         if answer is not None:
@@ -65,8 +65,11 @@ class Estimator:
             if "extrapolation" in found.effects:
                 explained = self._by_extrapolation(review, answer, attempt.gain * found.effects["extrapolation"], left)
                 parts["extrapolation"] = float(largest(explained, jumps).max())
+        # Where two solutions may agree although both are wrong, one more step gives a floor.
         if wanted.residual and "solved" in effects:
             errors = np.maximum(errors, effects["solved"])
+        if "leaves" in effects:
+            errors = np.maximum(errors, np.abs(found.effects["leaves"]))
         is_widened = not is_reference and self._plans.is_widened(attempt)
         return self._verdict(sample, errors, parts, jumps, found, is_widened), fall
 

@@ -103,6 +103,16 @@ class Plans:
         family = bases.family(grid.approximation)
         return grid.relative and family.adapts and not family.is_local and self.problem.dimensions > _FEW_DIMENSIONS
 
+    def has_stalled(self, before: Attempt | None, now: Attempt) -> bool:
+        """Whether a sparse grid has gained no node, so that the two solutions agree however far off they are.
+
+        Its surpluses may all be below the new threshold too, or have more children than one round may add.
+        """
+        if before is None or self.problem.dimensions <= _FEW_DIMENSIONS or not now.discretisation.grid.threshold:
+            return False
+        same = before.discretisation.grid.approximation == now.discretisation.grid.approximation
+        return same and now.points <= before.points
+
     def may_keep_to_paths(self, review: Review) -> bool:
         suits = self.is_sparse_polynomial(self._bases[review.candidate]) and paths.are_random(self.problem)
         return suits and review.scope != "paths"
@@ -267,7 +277,8 @@ class Plans:
         allowed, family = self.allowance(review), bases.family(own.grid.approximation)
         if own.grid.threshold:
             growth = _growth(own.grid, allowed / self._predicted(answer, own, answer.points))
-            most = int(answer.points * min(growth, self.operator.most_growth if family.is_local else _GLOBAL_GROWTH))
+            local_growth = np.inf if review.stalled else self.operator.most_growth
+            most = int(answer.points * min(growth, local_growth if family.is_local else _GLOBAL_GROWTH))
             own, review.exhausted = replace(own, grid=replace(own.grid, max_points=most)), most < 1.5 * answer.points
             review.exhausted |= self.is_sparse_polynomial(grid) and self._is_out_of_reach(review, answer)
         else:

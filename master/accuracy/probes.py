@@ -54,6 +54,9 @@ class Wanted:
     residual: bool = False
     """For how far one more step moves an interpolated policy, which its error cannot be much below."""
 
+    leaves: bool = False
+    """For how far a policy that is solved at each point moves without the grid's finest nodes."""
+
     paths: bool = False
     """For the policy at the nodes, to simulate with, in place of all else."""
 
@@ -112,6 +115,8 @@ class Probes:
         if wanted.cut is not None:
             box = wanted.cut[min(t + 1, len(wanted.cut) - 1)]
             changes.append(("extrapolation", replace(step, later=later.within(box))))
+        if wanted.leaves and not operator.interpolates:
+            changes.append(("leaves", replace(step, later=later.truncated(1))))
         if wanted.local and not operator.interpolates:
             changes += [(f"{n} coarser", replace(step, later=later.truncated(n))) for n in (1, 2)]
         if (is_limited := omits_interactions(own)) and not operator.interpolates:

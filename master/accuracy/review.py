@@ -39,6 +39,9 @@ class Review:
     fall: float = 0.0
     """That difference over the one before it, or 0 if there was none."""
 
+    stalled: bool = False
+    """Whether its grid had no more nodes than the one before it. See `Plans.has_stalled`."""
+
     rounds: int = 0
     candidate: int = 0
     """How many bases have been given up."""

@@ -166,3 +166,55 @@ def test_a_target_out_of_reach_is_given_up_early_and_one_path_is_no_region():
         solution = solve(Certain(reach=5.0, range=1.5), budget=0.02)
     assert not solution.accuracy.met and len(solution.notes) == 1
     assert solution._solved.checkpoint.review.spent < 0.02 * plans.BUDGET / 4
+
+
+class Crowded(gs.Equilibrium):
+    """All the nodes of the first grid have the same small surplus, and together they have too many children."""
+
+    def states(self):
+        return gs.Box(x=(-1, 1), size=14)
+
+    def controls(self, s):
+        return {"c": (None, None)}
+
+    def guess(self, s):
+        return {"c": 1.0}
+
+    def transition(self, s, u, shock):
+        return {"x": s.x / 2}
+
+    def expectations(self, s, u, s_next, u_next):
+        return {"c": u_next.c}
+
+    def equations(self, s, u, E):
+        return {"c": 0.9 + 0.003 * s.x.sum() + 0.05 * s.x[0] * s.x[1] + 0.1 * E.c - u.c}
+
+
+def test_a_grid_that_could_not_grow_does_not_pass_for_one_that_has_converged():
+    x = np.random.default_rng(0).uniform(-1, 1, (200, 14))
+    right = 1 + 0.003 / 0.95 * x.sum(axis=1) + 0.05 / 0.975 * x[:, 0] * x[:, 1]
+    assert solve(Crowded(approximation="sparse")).policy(x=x)["c"] == pytest.approx(right, rel=1e-3)
+
+
+class Lofty(gs.Bellman):
+    """Only the first state matters, and every surplus is tiny beside the value's level."""
+
+    beta, count = 0.5, 4
+
+    def states(self):
+        return gs.Box(x=(-np.ones(self.count), np.ones(self.count)))
+
+    def controls(self, s):
+        return {"v": (0, 4)}
+
+    def reward(self, s, u):
+        return 1e4 + np.exp(2 * s.x[0]) - (u.v - 1) ** 2
+
+    def transition(self, s, u, shock):
+        return {"x": s.x / 2 + 0.1 * u.v * (np.arange(self.count) == 0)}
+
+
+def test_nor_does_a_grid_whose_surpluses_were_all_below_the_lower_threshold():
+    x = np.random.default_rng(0).uniform(-1, 1, (200, 4))
+    right = solve(Lofty(count=1, degree=20)).policy(x=x[:, :1])["v"]
+    assert solve(Lofty(approximation="sparse")).policy(x=x)["v"] == pytest.approx(right, rel=1e-3)
