@@ -50,6 +50,8 @@ class Review:
     """How many wider domains have failed."""
 
     inset: bool = False
+    """Whether the domain keeps just inside the faces of the box, since a start on them failed."""
+
     one_task_starts: int = 0
     """How many starts in one task have been given up."""
 
@@ -62,7 +64,7 @@ class Review:
     """As it was when the solve turned to the region that paths visit, to go back to if that misses the target too."""
 
     failure: str = ""
-    """The first."""
+    """The message of the first start that failed."""
 
     exhausted: bool = False
     """Whether the budget ended refinement."""

@@ -36,7 +36,7 @@ class Verdict:
     """The largest among the policies at each point of the sample."""
 
     advice: str = ""
-    """About the box."""
+    """About the box, or about what has no limit."""
 
     def box_notes(self, target: float) -> list[str]:
         """The advice, where the target is met but the box takes a good part of it. A miss has a note of its own."""

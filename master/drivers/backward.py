@@ -84,9 +84,8 @@ class Backward(Driver):
         self.open(attempt, period.t - 1)
         basis = grids.each[0]
         if attempt.period and excess is not None and np.array_equal(basis.box, attempt.period.grids.each[0].box):
-            attempt.period.grids = Grids(
-                [basis.pruned(excess)] * len(grids.each)
-            )  # Its function will be much the same.
+            # The period before has much the same function, so it starts from these nodes.
+            attempt.period.grids = Grids([basis.pruned(excess)] * len(grids.each))
 
     def progress(self, attempt: Attempt) -> Progress:
         left = 0 if attempt.period is None else attempt.period.t + 1

@@ -40,12 +40,8 @@ _WARN_AFTER = 100
 class FixedPoint(Driver):
     def rungs(self, settings: GridSettings) -> list[GridSettings]:
         """The regular grids to solve on, from the last to the first."""
-        family, d, saving, rungs = (
-            bases.family(settings.approximation),
-            self.problem.dimensions,
-            self.operator.coarse_saving,
-            [settings],
-        )
+        family, d = bases.family(settings.approximation), self.problem.dimensions
+        saving, rungs = self.operator.coarse_saving, [settings]
         while saving and d and family.count(d, rungs[-1]) > _SMALL and (coarser := family.coarser(settings)):
             if family.count(d, rungs[-1]) > saving * family.count(d, settings := coarser):
                 rungs.append(coarser)

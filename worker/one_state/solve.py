@@ -1,6 +1,6 @@
 """Sweeps to the fixed point, or back from the horizon, on knots that are refined until the local errors are small.
 
-All periods and discrete states share the knots. Any doubt raises SolveError, which hands the model on.
+All periods and discrete states share the knots. Any doubt raises SolveError, and the run then starts again.
 """
 
 import math
@@ -172,7 +172,7 @@ class Solve:
                 raise SolveError("A node has no maximum.")
             history, last = History.after(history, image.ravel(), residual.ravel(), _MEMORY), change
             self.changes.append(float(np.abs(residual[0]).max()))
-            scale = sampled(sizes.ravel())
+            scale = np.asarray(sampled(sizes.ravel()), float)
             if self.problem.modulus is None and shares[1] < _NEARLY_LINEAR:
                 self.gain = max([self.gain, *(SWEEPS * gain for gain in history.gain(scale))])
             self.distance = max(least_gain, self.gain / SWEEPS) * change

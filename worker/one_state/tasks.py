@@ -26,6 +26,7 @@ _FEW_POINTS = 21
 """Where the value is concave, other starts are tried at one point of the sample in so many."""
 
 _BETTER = 1e-7
+"""Another start has found a second maximum if its value is higher by more than this share."""
 
 PROBES = "solved", "quadrature", "extrapolation"
 
