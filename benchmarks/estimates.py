@@ -1,4 +1,8 @@
-"""The estimated error against the true one, for models with closed forms."""
+"""The estimated error against the true one, for models with closed forms.
+
+A growth model is written in each of the three ways. It is solved on given grids from very coarse to fine, and with no
+grid at targets from 1e-2 to 1e-5. The true error is the largest relative one of consumption at 500 points of the box.
+"""
 
 import warnings
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""What a small model costs when it is solved again and again, as in a calibration."""
+"""What a small model costs when it is solved again and again, as in a calibration.
+
+Times are CPU seconds on one thread, and include the error estimate.
+"""
 
 import time
 

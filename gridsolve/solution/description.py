@@ -112,7 +112,7 @@ def box_rows(check: Mapping[str, Any]) -> Rows:
 
 def check_text(check: Mapping[str, Any]) -> str:
     parts = [f"{verdict_text(check)}\n{aligned(policy_rows(check), '  ')}"] if check["cause"] else []
-    parts.append(f"Residuals off the grid, in log10 (-3 is 0.001)\n{aligned(error_rows(check), '  ')}")
+    parts.append(f"Residuals between the nodes, in log10 (-3 is 0.001)\n{aligned(error_rows(check), '  ')}")
     if periods := check.get("periods"):
         rows = [(str(period["t"]), f"{period['mean']:.2f}", f"{period['max']:.2f}") for period in periods]
         parts.append(f"By period\n{aligned([('t', 'mean', 'max'), *rows], '  ')}")

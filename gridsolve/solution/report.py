@@ -73,7 +73,7 @@ def page(solved: Solved, ledger: Ledger, path: Path | None) -> str:
     ]
     if check:
         parts += [
-            "<h2>Residuals off the grid</h2>",
+            "<h2>Residuals between the nodes</h2>",
             text("These say how well the model's equations hold between the nodes, in log10: -3 stands for 0.001."),
             table(description.error_rows(check), header=True),
             picture("The distribution of residuals", plots.draw_errors, examination),
