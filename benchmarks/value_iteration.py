@@ -42,7 +42,7 @@ from gridsolve.worker.bellman import maximiser
 from gridsolve.worker.bellman.objective import Objective, select
 from gridsolve.worker.handlers import execute
 from gridsolve.worker.kernels.kernel import Blocks, Compiled, Counts, Kernel
-from gridsolve.worker.kernels.schedule import Stage, Varies, stages
+from gridsolve.worker.kernels.schedule import Stage, Varies, postponed, stages
 
 ARITHMETIC = ("add", "subtract", "multiply", "divide", "sqrt", "total")
 TASKS_A_PERIOD, IPOPT_CALLS, IPOPT_NODES = 4, 48, 8
@@ -60,7 +60,8 @@ def counting_kernels(tally: Tally) -> Iterator[None]:
     compile_ = Kernel._compile
 
     def counted(kernel: Kernel, graph: Graph, varies: Mapping[str, Varies]) -> Compiled:
-        compiled, pairs = compile_(kernel, graph, varies), zip(graph.instructions, stages(graph, varies), strict=True)
+        compiled = compile_(kernel, graph, varies)
+        pairs = zip(graph.instructions, postponed(graph, stages(graph, varies)), strict=True)
         count = Counter(Stage.SUMMED if op == "total" else stage for (op, _, _), stage in pairs if op in ARITHMETIC)
 
         def run(counts: Counts, *arguments: Any) -> Blocks:
@@ -69,6 +70,7 @@ def counting_kernels(tally: Tally) -> Iterator[None]:
             in_a_pass = count[Stage.BEFORE] + count[Stage.AFTER] + count[Stage.SUMMED] * counts[1] * counts[2]
             passes = found["passes"].sum() if "passes" in found else counts.nodes
             tally.operations += count[Stage.ONCE] * counts.nodes + in_a_pass * passes
+            tally.operations += count[Stage.AGAIN] * (passes - counts.nodes)
             return found
 
         return run

@@ -132,6 +132,13 @@ def test_each_node_repeats_until_it_is_done(compiled):
     ]
 
 
+def test_the_last_pass_does_not_compute_the_next_state():
+    (x,), (state,), seen = symbols("x", 1), symbols("state", 1), []
+    graph = Graph.of(start=x, next=call("step", [state], 1), done=state >= 3, y=state)
+    found = Kernel(graph)({"step": lambda given: seen.append(given[0, 0]) or given + 1}, x=np.ones((1, 1)))
+    assert (found["y"][0, 0], seen) == (3, [1, 2])
+
+
 def test_a_state_may_be_passed_on_in_another_order(compiled):
     (x,), (a, b, n) = symbols("x", 1), symbols("state", 3)
     kernel = compiled(Graph.of(start=[1.0, 0.0, x], next=[a + b, a, n - 1], done=n == 0, fibonacci=b, given=x))

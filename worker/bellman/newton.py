@@ -254,22 +254,26 @@ class _Pass:
         penalty = _PENALTY_MARGIN * abs(vector([y, new_z[:general]]))
         slope = _dot(self.g, dx) - mu * _dot(dw, inverse_w) - _dot(penalty, self.violations)
 
-        accepted = self._accepts() & finite & (abs(slope) < math.inf)
+        # Whether to stop does not depend on the next step, so the last pass need not compute it.
+        acceptable = self._accepts() & finite
+        accepted = acceptable & (abs(slope) < math.inf)
         forward: dict[str, Operand] = {"x": self.x + length * dx, "w": new_w[:general], "y": y, "z": new_z}
         forward |= {"base_x": self.x, "base_w": w, "penalty": penalty, "mu": mu}
         forward |= {"merit": self.f + _dot(penalty, self.violations), "slope": _smaller(length * slope, 0.0)}
         if self.secant:
             forward |= {"base_gradient": self.g + _times(self.rows.T, self.multipliers), "base_y": self.multipliers}
         back = {
-            "x": state.base_x + _BACKTRACK * (self.x - state.base_x),
+            "x": np.where(self.first, self.x, state.base_x + _BACKTRACK * (self.x - state.base_x)),
             "w": state.base_w[:general] + _BACKTRACK * (state.w - state.base_w[:general]),
             "slope": _BACKTRACK * state.slope,
         }
         following: dict[str, Operand] = {
             name: np.where(accepted, new, back.get(name, state[name])) for name, new in forward.items()
         }
-        following |= {"floor": self.floor, "passes": state.passes + 1}
-        stopped = accepted & converged
+        most = _MOST_SECANT_PASSES + _SECANT_PASSES_PER_VARIABLE * self.n if self.secant else _MOST_PASSES
+        # With no first step there is nothing to shorten, and the next pass gives up.
+        following |= {"floor": self.floor, "passes": where(self.first & ~accepted, most, state.passes + 1)}
+        stopped = acceptable & converged
         if self.secant:
             # A short step with a large gradient means a kink, or a matrix that is far too stiff. To tell which, the
             # matrix starts afresh, until that brings no gain.
@@ -278,8 +282,7 @@ class _Pass:
             following["matrix"] = np.where(restart, self._first_curvature(), curvature)[np.tril_indices(self.n)]
             following["f_at_restart"] = where(restart, self.f, earlier)
             stopped = stopped & ~restart
-        most = _MOST_SECANT_PASSES + _SECANT_PASSES_PER_VARIABLE * self.n if self.secant else _MOST_PASSES
-        failed = (self.first & ~accepted) | (state.passes >= most)
+        failed = (self.first & ~acceptable) | (state.passes >= most)
         return {
             "start": [self._pushed_inside(), [0.0] * (self.layout.size - self.n)],
             "next": [following[name] for name in self.layout.names],

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from gridsolve.processor import vector_doubles
 from gridsolve.symbolic.graph import Graph
 from gridsolve.symbolic.operations import CONDITIONS
-from gridsolve.worker.kernels.schedule import CONTROL_OUTPUTS, Stage, Varies, stages
+from gridsolve.worker.kernels.schedule import CONTROL_OUTPUTS, Stage, Varies, postponed, stages
 
 LANES = vector_doubles()
 _FUNCTION_LENGTH = 1200
@@ -161,7 +161,7 @@ class Program:
     def _functions(self) -> list[str]:
         instructions = self.graph.instructions
         work: dict[Stage, list[int]] = {stage: [] for stage in Stage}
-        stage_of = stages(self.graph, self.varies)
+        stage_of = postponed(self.graph, stages(self.graph, self.varies))
         for k, (op, args, data) in enumerate(instructions):
             if op == "total":
                 self.home[k] = self._reserve(1)
@@ -236,7 +236,7 @@ class Program:
             # A node that is done keeps its state, so further passes give it the same outputs again.
             going = code.emit(f"fcmp oeq {_V} {code.load(self.output_slot['done'])}, zeroinitializer")
             any_going = code.emit(f"icmp ne i{LANES} {code.emit(f'bitcast {_M} {going} to i{LANES}')}, 0")
-            code.lines += [f"br i1 {any_going}, label %again, label %finish", "again:"]
+            code.lines += [f"br i1 {any_going}, label %again, label %finish", "again:", *self.calls[Stage.AGAIN]]
             where = f"ptr {code.slot(self.output_slot['next'])}, ptr {code.slot(self.input_slot['state'])}"
             count = len(self.graph.outputs["next"])
             code.lines += [f"call void @update_rows({where}, i64 {LANES}, i64 {count}, {_M} {going})"]

@@ -10,6 +10,7 @@ A kernel does this for each node:
             SUMMED, and add to the totals
         AFTER
         stop if the output "done" is true, or if there is no such output
+        AGAIN
         state = the output "next"
 """
 
@@ -38,6 +39,8 @@ class Stage(IntEnum):
     BEFORE = 1
     SUMMED = 2
     AFTER = 3
+    AGAIN = 4
+    """What only the next state needs. `stages` leaves it in the stages before, and `postponed` moves it here."""
 
 
 _FIRST_STAGE = {
@@ -64,3 +67,15 @@ def stages(graph: Graph, varies: Mapping[str, Varies]) -> list[Stage]:
     if any(found[k] == Stage.SUMMED for positions in graph.outputs.values() for k in positions):
         raise ValueError("an output that reads a table must be a total")
     return found
+
+
+def postponed(graph: Graph, found: list[Stage]) -> list[Stage]:
+    """The stages, with what only the output "next" needs put off until it is known that there is another pass."""
+    needed = {k for name, positions in graph.outputs.items() if name != "next" for k in positions}
+    later = list(found)
+    for k, (op, args, _) in reversed(list(enumerate(graph.instructions))):
+        if k in needed or op in ("total", "input") or found[k] == Stage.ONCE:
+            needed.update(args)
+        else:
+            later[k] = Stage.AGAIN
+    return later
