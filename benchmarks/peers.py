@@ -30,11 +30,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from peers_economies import EVEN_POINTS, REFERENCE_POINTS, absolute, relative, relative_on_average
+from peers_economies import EVEN_POINTS, REFERENCE_POINTS, Floats, absolute, relative, relative_on_average
 from table import Row, Skipped, main
 
-Floats = NDArray[np.float64]
 Settings = tuple[float | None, ...]
 
 

@@ -3,13 +3,13 @@
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import peers_economies as shared
 from dcegm import setup_model
+from peers_economies import Answer, Floats
 
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
 jax.config.update("jax_enable_x64", True)
@@ -18,19 +18,19 @@ WORK, RETIRE = 0, 1
 SHOCKS = {"income_shock_mean": 0.0, "income_shock_std": shared.WAGE_RISK, "taste_shock_scale": shared.TASTE_SCALE}
 
 
-def utility(consumption: Any, choice: Any) -> Any:
+def utility(consumption: Floats, choice: Floats) -> Floats:
     return (consumption ** (1 - shared.AVERSION) - 1) / (1 - shared.AVERSION) - shared.DISUTILITY * (choice == WORK)
 
 
 def budget(
-    period: Any, lagged_choice: Any, asset_end_of_previous_period: Any, income_shock_previous_period: Any
-) -> Any:
+    period: Floats, lagged_choice: Floats, asset_end_of_previous_period: Floats, income_shock_previous_period: Floats
+) -> Floats:
     wage = (lagged_choice == WORK) * jnp.exp(shared.log_wage(period) + income_shock_previous_period)
     return jnp.maximum((1 + shared.INTEREST) * asset_end_of_previous_period + wage, shared.FLOOR)
 
 
 @cache
-def solver(points: int, crowding: float) -> Any:
+def solver(points: int, crowding: float) -> Callable:
     """The savings crowd toward 0 if that power is above 1."""
     savings = shared.MOST_WEALTH * np.linspace(0, 1, points) ** crowding
     return setup_model(
@@ -57,7 +57,7 @@ def solver(points: int, crowding: float) -> Any:
     ).get_solve_func()
 
 
-def retirement(beta: float, points: int, crowding: float) -> Callable[[], Any]:
+def retirement(beta: float, points: int, crowding: float) -> Answer:
     """The answer is a worker's consumption by period, choice and wealth."""
     solved = solver(points, crowding)({"discount_factor": beta, "interest_rate": shared.INTEREST, **SHOCKS})
     jax.block_until_ready(solved.policy)

@@ -1,8 +1,13 @@
 """What both sides of peers.py share: the economies' numbers, and the points at which policies are compared."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Answer = Callable[[], Floats | float]
+"""Reads off the result of a solve, which is not timed."""
 
 # Aiyagari
 ALPHA, DELTA, TOP = 0.36, 0.08, 200.0
@@ -32,7 +37,7 @@ FLOOR, MOST_WEALTH = 0.001, 50.0
 WEALTH = np.linspace(0.5, MOST_WEALTH, 200)
 
 
-def log_wage(t: Any) -> Any:
+def log_wage(t: Floats) -> Floats:
     age = 20.0 + t  # dcegm's periods are bytes, whose squares would overflow
     return 0.75 + 0.04 * age - 0.0002 * age**2
 
@@ -43,13 +48,13 @@ BOND_RATES = (0.02, 0.045)
 EVEN_POINTS, REFERENCE_POINTS = 1000, 8001
 
 
-def relative(found: Any, right: Any) -> float:
+def relative(found: Floats, right: Floats) -> float:
     return float(np.abs(found / right - 1).max())
 
 
-def absolute(found: Any, right: Any) -> float:
+def absolute(found: Floats, right: Floats) -> float:
     return float(np.abs(found - right).max())
 
 
-def relative_on_average(found: Any, right: Any) -> float:
+def relative_on_average(found: Floats, right: Floats) -> float:
     return float(np.abs(found / right - 1).mean())

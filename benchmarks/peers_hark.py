@@ -1,17 +1,15 @@
 """The life cycle of peers.py, by HARK's IndShockConsumerType."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import peers_economies as shared
 from HARK.ConsumptionSaving.ConsIndShockModel import IndShockConsumerType
+from peers_economies import Answer
 
 MOVES = shared.HORIZON - 1
-AGENTS: dict[Any, Any] = {}
+AGENTS: dict[tuple[int, bool], IndShockConsumerType] = {}
 
 
-def prepared(beta: float, points: int, cubic: bool) -> Any:
+def prepared(beta: float, points: int, cubic: bool) -> IndShockConsumerType:
     risk = [shared.RISK] * shared.WORKING + [0.0] * (MOVES - shared.WORKING)
     return IndShockConsumerType(
         cycles=1,
@@ -33,7 +31,7 @@ def prepared(beta: float, points: int, cubic: bool) -> Any:
     )
 
 
-def life_cycle(beta: float, points: int, cubic: bool) -> Callable[[], Any]:
+def life_cycle(beta: float, points: int, cubic: bool) -> Answer:
     """The agent and its shocks are built once for each grid, so a second solve pays for the solve alone."""
     if (points, cubic) not in AGENTS:
         AGENTS[points, cubic] = prepared(beta, points, cubic)

@@ -1,18 +1,16 @@
 """Huggett's equilibrium in peers.py, by implicit upwind differences and SciPy's sparse LU."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import peers_economies as shared
+from peers_economies import Answer, Floats
 from scipy.optimize import brentq
-from scipy.sparse import diags_array, eye_array
+from scipy.sparse import csc_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 STEP, CROWDING = 1000.0, 3
 
 
-def upwind(value: Any, income: Any, gaps: Any) -> tuple[Any, Any]:
+def upwind(value: Floats, income: Floats, gaps: Floats) -> tuple[Floats, csc_array]:
     """Consumption and the generator. A row is a point, with its two incomes, so that the matrix has five bands."""
     wanted = np.maximum(np.diff(value, axis=0) / gaps, 1e-12) ** -0.5
     up, down = np.zeros_like(value), np.zeros_like(value)
@@ -50,13 +48,13 @@ def cleared(rho: float, points: int, tolerance: float, crowding: float) -> float
     return brentq(excess, *shared.BOND_RATES, xtol=min(1e-6, tolerance))
 
 
-def huggett(rho: float, points: int, tolerance: float) -> Callable[[], Any]:
+def huggett(rho: float, points: int, tolerance: float) -> Answer:
     """The scheme is of first order, so the rates on two grids are extrapolated."""
     r = 2 * cleared(rho, points, tolerance, CROWDING) - cleared(rho, points // 2 + 1, tolerance, CROWDING)
     return lambda: r
 
 
-def huggett_even(rho: float, points: int | None, tolerance: float) -> Callable[[], Any]:
+def huggett_even(rho: float, points: int | None, tolerance: float) -> Answer:
     """With no number of points, it gives the reference answer."""
     if points is None:
         return huggett(rho, shared.REFERENCE_POINTS, tolerance)

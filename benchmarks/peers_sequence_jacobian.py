@@ -1,10 +1,8 @@
 """The Aiyagari rows of peers.py, by the standard household block of sequence-jacobian."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import peers_economies as shared
+from peers_economies import Answer, Floats
 from scipy.optimize import brentq
 from sequence_jacobian import grids
 from sequence_jacobian.hetblocks.hh_sim import hh
@@ -12,11 +10,11 @@ from sequence_jacobian.hetblocks.hh_sim import hh
 LABOUR, _, CHANCES = grids.markov_rouwenhorst(shared.PERSISTENCE, shared.DEVIATION, shared.INCOMES)
 
 
-def inputs(beta: float, points: int) -> dict[str, Any]:
+def inputs(beta: float, points: int) -> dict[str, float | Floats]:
     return {"beta": beta, "eis": 0.5, "Pi": CHANCES, "a_grid": grids.asset_grid(0, shared.TOP, points)}
 
 
-def household(beta: float, points: int, tolerance: float) -> Callable[[], Any]:
+def household(beta: float, points: int, tolerance: float) -> Answer:
     """The policy alone, without the distribution that `steady_state` would add."""
     given = inputs(beta, points) | {"r": 0.01, "y": LABOUR}
     hh.initialize_backward(given)
@@ -24,7 +22,7 @@ def household(beta: float, points: int, tolerance: float) -> Callable[[], Any]:
     return lambda: np.array([np.interp(shared.ASSETS, given["a_grid"], c) for c in found["c"]])
 
 
-def aiyagari(beta: float, points: int, tolerance: float) -> Callable[[], Any]:
+def aiyagari(beta: float, points: int, tolerance: float) -> Answer:
     """Each trial starts from the last one's marginal value and distribution."""
     given = inputs(beta, points)
 
