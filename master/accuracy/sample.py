@@ -13,6 +13,9 @@ from gridsolve.problems.problem import Problem
 
 _MOST_PERIODS, _MOST_STATES, _FEWEST_POINTS = 8, 24, 8
 _LOW_DIMENSIONS = 3
+_MANY_DIMENSIONS = 16
+"""With more, neighbouring coordinates of a recurrence move together, so the points are drawn from a fixed seed."""
+
 _NEAR_A_FACE = 1e-4
 """The least distance from a face, as a share of the box. The model may have a pole on the face itself."""
 
@@ -66,6 +69,8 @@ def _points(box: Floats, count: int, shift: int) -> Floats:
     for _ in range(30):  # the generalised golden ratio
         root = (1 + root) ** (1 / (d + 1))
     shares = (0.5 + (1 + number[:, None] + shift * count) * root ** -np.arange(1.0, d + 1)) % 1
+    if d > _MANY_DIMENSIONS:
+        shares = np.random.default_rng(shift).random((count, d))
     for axis, (lower, upper) in enumerate(box if d <= _LOW_DIMENSIONS else ()):
         if lower >= 0:
             crowded, nearest = (number + axis) % 4 == 0, max(lower, _NEAR_A_FACE * upper)
