@@ -36,7 +36,7 @@ def fails(message):
 
 @pytest.mark.parametrize("verb", [gs.solve, lambda *given, **named: gs.sweep(*given, vary={"beta": [0.8]}, **named)])
 def test_without_cupy_nothing_is_started(tmp_path, verb):
-    with pytest.raises(gs.InputError, match=r"needs CuPy.*gridsolve\[gpu\]"):
+    with pytest.raises(gs.InputError, match=r"needs CuPy.*pip install .cupy-cuda12x"):
         verb("growth", tmp_path / "run", settings=SMALL, device="cuda")
     assert not (tmp_path / "run").exists()
 
