@@ -113,5 +113,7 @@ class Expectation:
                 sums |= {
                     (i, j): total(row[j]) for i, row in enumerate(hessian(slopes, wrt)) for j in range(i, len(row))
                 }
-        expected = differentiable(sums, list(wrt))
+        return self._with_correction(differentiable(sums, list(wrt)), u)
+
+    def _with_correction(self, expected: Value, u: Traced) -> Value:
         return expected + (symbols("correction", 1 + len(u)) * vector([1.0, u])).sum() if self.corrected else expected

@@ -55,7 +55,7 @@ class Objective:
 
     def _on_device(self, kernel: Kernel, later: Continuation, order: int, blocks: Blocks) -> Blocks:
         if self._supplier and "supplied" in kernel.graph.inputs:
-            nodes = {name: blocks[name] for name in ("x", "u", "choice")}
+            nodes = {name: blocks[name] for name in ("x", "z", "u", "choice")}
             blocks = {**blocks, "supplied": self._supplier.supply(later, order, **nodes)}
         return kernel(later.functions, later.outer, later.inner, **later.blocks, **blocks)
 

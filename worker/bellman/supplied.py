@@ -22,7 +22,7 @@ class SuppliedExpectation(Expectation):
 
     def expression(self, u: Traced, order: int, variables: Traced | None = None) -> Value:
         value, *slopes = symbols("supplied", 1 + len(u))
-        return known(value, u, slopes) if order else value
+        return self._with_correction(known(value, u, slopes) if order else value, u)
 
 
 class Supplier:

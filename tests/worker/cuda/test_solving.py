@@ -31,6 +31,12 @@ CASES = {
     # Its coefficients include cross derivatives, which magnify what the iteration leaves a hundredfold.
     "spline-irbc": ("irbc", {"countries": 1, "approximation": "spline", "level": 2, "tolerance": 1e-12}),
     "smolyak-growth": ("growth", {"sectors": 1, "approximation": "smolyak", "level": 4}),
+    # The first reads the Markov state in its transition, and the second has a rule so large that a coarse one leads.
+    "smolyak-brock-mirman": ("brock-mirman", {"approximation": "smolyak", "level": 4, **CONVERGED}),
+    "smolyak-portfolio": (
+        "portfolio",
+        {"stocks": 2, "quadrature": 9, "horizon": 1, "approximation": "smolyak", "level": 2},
+    ),
     "smolyak-irbc": ("irbc", {"approximation": "smolyak", **CONVERGED}),
     "olg": ("olg", {"generations": 4, **CONVERGED}),
 }
