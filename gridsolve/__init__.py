@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from gridsolve.notebook import show_tables_as_html as _show_tables_as_html
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from gridsolve import models as models

@@ -42,7 +42,7 @@ _SMALL_POLICIES = 2**19
 """Successors with up to so many coefficients in all are interpolated in one call."""
 
 _KEPT_BYTES = 31 * 2**20
-"""Just below the largest block that counts."""
+"""Just below 32 MiB, the largest freed block that raises the GNU allocator's thresholds."""
 
 _averaged = lru_cache(1)(averaged)
 

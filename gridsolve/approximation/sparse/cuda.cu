@@ -4,7 +4,7 @@
 
 typedef long long Index;
 
-enum { LINEAR, QUADRATIC, CUBIC, MODIFIED, ZERO_BOUNDARY, BOUNDARY_POINTS };  // as in sparse/basis.py
+enum { LINEAR, QUADRATIC, CUBIC, MODIFIED, ZERO_BOUNDARY, BOUNDARY_POINTS };  // as in sparse/functions.py
 enum { HEIGHT, SLOT, SHIFT, SKIP, FIRST_FACTOR, END_FACTOR, COLUMNS };        // as in sparse/tree.py
 #define ABSENT 0xFFFFFFFFu
 
@@ -15,7 +15,7 @@ struct Factor {
     double value, slope;
 };
 
-// `basis_function` of sparse/basis.py, which explains it.
+// `basis_function` of sparse/functions.py, which explains it.
 __device__ inline Factor basis_function(const Index kind, const Index depth, const double x) {
     if (depth == 0 && kind < ZERO_BOUNDARY) return {0, 1.0, 0.0};
     if (depth < 2 && kind == BOUNDARY_POINTS) return depth == 0 ? Factor{0, 1.0 - x, -1.0} : Factor{1, x, 1.0};
