@@ -12,8 +12,8 @@ In an equilibrium, each trial starts from the last. HARK's warm time leaves out 
 upwind scheme with sparse LU, written for this benchmark. Against gridsolve's defaults it crowds its knots at the
 borrowing limit and extrapolates from two grids.
 
-Aiyagari's economy is that of `examples/aiyagari.py`. Its household is also solved alone at r = 0.01, w = 1 and β = 0.98.
-The life cycle has 60 periods and 56 shock points, and Huggett's economy is in continuous time.
+Aiyagari's economy is that of `examples/aiyagari.py`. Its household is also solved alone at r = 0.01, w = 1 and
+β = 0.98. The life cycle has 60 periods and 56 shock points, and Huggett's economy is in continuous time.
 """
 
 import json
