@@ -102,16 +102,16 @@ class Expr(_Number):
         return np.logical_not(self == other)
 
     def __floordiv__(self, other: float) -> float:
-        return np.floor(self / other)
+        return np.floor_divide(self, other)
 
     def __rfloordiv__(self, other: float) -> float:
-        return np.floor(other / self)
+        return np.floor_divide(other, self)
 
     def __mod__(self, other: float) -> float:
-        return self - other * (self // other)
+        return np.remainder(self, other)
 
     def __rmod__(self, other: float) -> float:
-        return other - self * np.floor(other / self)
+        return np.remainder(other, self)
 
     def __neg__(self) -> "Value":
         return apply("negative", self)

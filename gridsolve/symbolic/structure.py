@@ -1,6 +1,6 @@
 """What the form of an expression says about it, whatever the values of its variables."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from gridsolve.symbolic.expression import Expr, Value, ancestry, apply, dependants
 from gridsolve.symbolic.operations import CONDITIONS
@@ -29,16 +29,18 @@ def is_affine(value: Value, variables: Iterable[Expr]) -> bool:
 
 def is_smooth_in(values: Iterable[Value], variables: Iterable[Expr]) -> bool:
     """Whether `variables` reach `values` through no kink, jump or untraced function."""
-    values = list(values)
-    moving = dependants(values, variables)
-    return not any(node.op in _ROUGH and node.serial in moving for node in ancestry(values))
+    return not _passes_through(_ROUGH, values, variables)
 
 
 def calls_outside(values: Iterable[Value], variables: Iterable[Expr]) -> bool:
     """Whether `variables` reach `values` through a function that is not traced."""
+    return _passes_through({"call"}, values, variables)
+
+
+def _passes_through(ops: Container[str], values: Iterable[Value], variables: Iterable[Expr]) -> bool:
     values = list(values)
     moving = dependants(values, variables)
-    return any(node.op == "call" and node.serial in moving for node in ancestry(values))
+    return any(node.op in ops and node.serial in moving for node in ancestry(values))
 
 
 def separated(value: Value, variables: Iterable[Expr]) -> tuple[Value, Value] | None:

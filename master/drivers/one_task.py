@@ -26,7 +26,7 @@ from gridsolve.problems.problem import Problem
 from gridsolve.symbolic.structure import is_smooth_in
 from gridsolve.worker.handlers import name_of
 from gridsolve.worker.one_state import tasks
-from gridsolve.worker.one_state.sweeps import Fitter, Maximiser, terminal_table
+from gridsolve.worker.one_state.sweeps import on_knots, terminal_table
 
 _MOST_OUTCOMES = 5000
 """Of all discrete states together. With more, one task would take many seconds, and steps can be shared out."""
@@ -38,6 +38,7 @@ _CROWDING = 2e-3
 """With no pole near, knots crowd toward a point this share of the box below it, since a constraint may bind there."""
 
 _USUAL_SWEEPS, _OUTCOME_WORK = 500, 20.0
+_TRIAL_PRECISION = 1e-2
 
 
 def suits(problem: Problem) -> bool:
@@ -72,10 +73,10 @@ class OneTask:
     def begin(self, own: Discretisation, earlier: Earlier | None = None) -> Attempt:
         """Raises SolveError if the first sweep of a run fails."""
         problem, before = self.problem, earlier.source if earlier else None
-        is_own = earlier is not None and earlier.gain is not None and isinstance(before, Fitted)
-        knots = _first_knots(own, before.grids.each[0].points[:, 0] if is_own and isinstance(before, Fitted) else None)
-        basis = Spline([knots], np.array(own.grid.poles, float))
-        if not is_own:
+        is_own = earlier is not None and earlier.gain is not None
+        kept = before.grids.each[0].points[:, 0] if is_own and isinstance(before, Fitted) else None
+        basis = Spline([_first_knots(own, kept)], np.array(own.grid.poles, float))
+        if kept is None:
             if earlier and problem.horizon:
                 raise InputError(NO_WARM_START)
             self._try_a_sweep(basis, own.quadrature)
@@ -89,13 +90,9 @@ class OneTask:
         return attempt
 
     def _try_a_sweep(self, basis: Spline, quadrature: int) -> None:
-        problem, (knots,), count = self.problem, basis.knots, self.problem.discrete_count
-        maximise, table = (
-            Maximiser(problem, basis, np.arange(count), knots, quadrature, 1e-2),
-            terminal_table(problem, knots),
-        )
-        maximise.t[0] = (problem.horizon or 1) - 1
-        if not (np.isfinite(table).all() and np.isfinite(maximise(Fitter(basis, count)(table))).all()):
+        maximise, fit = on_knots(self.problem, basis, quadrature, _TRIAL_PRECISION)
+        maximise.t[0], table = (self.problem.horizon or 1) - 1, terminal_table(self.problem, basis.knots[0])
+        if not (np.isfinite(table).all() and np.isfinite(maximise(fit(table))).all()):
             raise SolveError("A node has no maximum.")
 
     def task(self, attempt: Attempt, probing: tasks.Probing | None) -> Task:

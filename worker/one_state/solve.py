@@ -17,7 +17,7 @@ from gridsolve.approximation.spline import Spline
 from gridsolve.arrays import Floats
 from gridsolve.errors import SolveError
 from gridsolve.problems.bellman import BellmanProblem
-from gridsolve.worker.one_state.sweeps import Fitter, Maximiser, terminal_table
+from gridsolve.worker.one_state.sweeps import Fitter, Maximiser, on_knots, terminal_table
 
 SWEEPS = 16
 """In one iteration. Anderson's method then extrapolates from the last few iterations."""
@@ -103,9 +103,7 @@ class Solve:
         raise SolveError("The knots do not settle.")
 
     def _sweeps(self) -> tuple[Maximiser, Fitter]:
-        problem, basis, count = self.problem, self.basis, self.problem.discrete_count
-        maximise = Maximiser(problem, basis, np.arange(count), basis.knots[0], self.quadrature, self.precision)
-        return maximise, Fitter(basis, count)
+        return on_knots(self.problem, self.basis, self.quadrature, self.precision)
 
     def _keep(self, tables: Floats, controls: Floats) -> None:
         if not np.isfinite(tables).all():

@@ -68,6 +68,12 @@ class Fitter:
         return self.coefficients
 
 
+def on_knots(problem: BellmanProblem, basis: Spline, quadrature: int, precision: float) -> tuple[Maximiser, Fitter]:
+    """The two halves of a sweep of all the knots, in every discrete state."""
+    count = problem.discrete_count
+    return Maximiser(problem, basis, np.arange(count), basis.knots[0], quadrature, precision), Fitter(basis, count)
+
+
 def terminal_table(problem: BellmanProblem, knots: Floats) -> Floats:
     """Of the model's `terminal`, which with no horizon is its guess."""
     count = problem.discrete_count
